@@ -1,0 +1,138 @@
+// Package codec reads and writes JSON the same way everywhere.
+//
+// Reading is strict about what could be taken two ways (duplicate names, invalid
+// UTF-8) and ignores unknown fields. Writing keeps raw values byte for byte, apart
+// from white space, because senders sign them, and never writes a list as null.
+package codec
+
+import (
+	"bytes"
+	"errors"
+	"reflect"
+	"strings"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"waypost/internal/fault"
+)
+
+// MaxDepth is how deeply a caller's JSON may nest.
+const MaxDepth = 128
+
+var writing = json.JoinOptions(
+	jsontext.PreserveRawStrings(true), jsontext.AllowInvalidUTF8(true), json.Deterministic(true),
+)
+
+// Marshal encodes v compactly.
+func Marshal(v any) ([]byte, error) { return json.Marshal(v, writing) }
+
+// Must encodes a value that cannot fail to encode: one made of strings, numbers
+// and raw values that were themselves decoded from JSON.
+func Must(v any) []byte {
+	data, err := Marshal(v)
+	if err != nil {
+		panic(err)
+	}
+	return data
+}
+
+// Unmarshal decodes data into v. Its error is a fault that says where the JSON is wrong.
+func Unmarshal(data []byte, v any) error { return explain(json.Unmarshal(data, v)) }
+
+// UnmarshalLoose is Unmarshal, but takes snake_case names for camelCase ones.
+func UnmarshalLoose(data []byte, v any) error {
+	return explain(json.Unmarshal(data, v, json.MatchCaseInsensitiveNames(true)))
+}
+
+func explain(err error) error {
+	if err == nil {
+		return nil
+	}
+	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
+		return fault.Invalid.New("malformed_json", "the JSON is malformed at byte %d: %.120v", syntax.ByteOffset, syntax.Err)
+	}
+	semantic, ok := errors.AsType[*json.SemanticError](err)
+	if !ok {
+		return fault.Invalid.New("malformed_json", "the JSON is malformed").Because(err)
+	}
+	place := strings.ReplaceAll(strings.TrimPrefix(string(semantic.JSONPointer), "/"), "/", ".")
+	if place == "" {
+		place = "the JSON value"
+	}
+	if own, ok := errors.AsType[*fault.Error](semantic.Err); ok {
+		return fault.Invalid.New("invalid_field", "%.120s: %s", place, own.Message)
+	}
+	return fault.Invalid.New("invalid_field", "%.120s must be %s", place, describe(semantic.GoType))
+}
+
+func describe(t reflect.Type) string {
+	switch {
+	case t == nil:
+		return "of another type"
+	case t.Kind() == reflect.Pointer:
+		return describe(t.Elem())
+	case t.PkgPath() == "time":
+		return "an RFC 3339 time"
+	case t == reflect.TypeFor[[]byte]():
+		return "a base64 string"
+	case t.Kind() == reflect.String:
+		return "a string"
+	case t.Kind() == reflect.Bool:
+		return "true or false"
+	case t.Kind() == reflect.Slice:
+		return "an array"
+	case t.Kind() == reflect.Struct, t.Kind() == reflect.Map:
+		return "an object"
+	case t.Kind() == reflect.Float64:
+		return "a number"
+	}
+	return "a whole number in range"
+}
+
+// TrimBOM drops the byte-order mark that some editors put before UTF-8 text.
+func TrimBOM(data []byte) []byte { return bytes.TrimPrefix(data, []byte("\xef\xbb\xbf")) }
+
+// Compact returns valid JSON without its white space, otherwise unchanged.
+func Compact(data []byte) []byte {
+	value := jsontext.Value(bytes.Clone(data))
+	if value.Compact() != nil {
+		return data
+	}
+	return value
+}
+
+// Valid reports whether data is one JSON value.
+func Valid(data []byte) bool { return jsontext.Value(data).IsValid() }
+
+// Kind returns the first byte of a JSON value, such as '{' or '"', or 0 if it is absent or null.
+func Kind(data []byte) byte {
+	data = bytes.TrimLeft(data, " \t\r\n")
+	if len(data) == 0 || data[0] == 'n' {
+		return 0
+	}
+	return data[0]
+}
+
+// CheckDepth refuses JSON that nests deeper than limit. It allocates nothing, so
+// it can run before any decoder sees the data.
+func CheckDepth(data []byte, limit int) error {
+	depth, quoted := 0, false
+	for i := 0; i < len(data); i++ {
+		switch c := data[i]; {
+		case c == '"':
+			quoted = !quoted
+		case quoted:
+			if c == '\\' {
+				i++
+			}
+		case c == '{' || c == '[':
+			if depth++; depth > limit {
+				return fault.Invalid.New("too_deep", "the JSON nests deeper than the limit of %d levels", limit)
+			}
+		case c == '}' || c == ']':
+			depth--
+		}
+	}
+	return nil
+}
