@@ -1,0 +1,229 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"reflect"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/uptrace/bun/schema"
+
+	"waypost/internal/fault"
+)
+
+// Reader runs queries: on committed data if it came from [DB.Read], or inside a [Tx].
+// Query texts are compiled once and kept, so values belong in arguments, never in the text.
+type Reader interface{ scope() *reader }
+
+type reader struct {
+	ctx     context.Context
+	db      *DB
+	session session
+	// failure is the first statement that failed. It fails the enclosing write
+	// even if ignored, because PostgreSQL would roll back what seemed to commit.
+	failure error
+}
+
+func (r *reader) scope() *reader { return r }
+
+// Read returns a Reader of committed data.
+func (db *DB) Read(ctx context.Context) Reader {
+	return &reader{ctx: ctx, db: db, session: db.reads}
+}
+
+// One returns the row of model T that a clause such as "WHERE id = $1" selects, or ErrNotFound.
+func One[T any](r Reader, clause string, args ...any) (*T, error) {
+	row, err := Value[T](r, selection[T](r, clause), args...)
+	if err != nil {
+		return nil, err
+	}
+	return &row, nil
+}
+
+// Maybe is One, but returns nil where there is no such row.
+func Maybe[T any](r Reader, clause string, args ...any) (*T, error) {
+	row, err := One[T](r, clause, args...)
+	if errors.Is(err, ErrNotFound) {
+		return nil, nil
+	}
+	return row, err
+}
+
+// All returns the rows of model T that a clause selects.
+func All[T any](r Reader, clause string, args ...any) ([]*T, error) {
+	return Values[*T](r, selection[T](r, clause), args...)
+}
+
+// Value returns the first result of a whole query, or ErrNotFound.
+func Value[T any](r Reader, query string, args ...any) (T, error) {
+	var value T
+	err := r.scope().query(query, args, func(r *reader, rows *sql.Rows) error {
+		if !rows.Next() {
+			return cmp.Or(rows.Err(), sql.ErrNoRows)
+		}
+		return r.db.bun.ScanRow(r.ctx, rows, &value)
+	})
+	return value, err
+}
+
+// Values returns every result of a whole query.
+func Values[T any](r Reader, query string, args ...any) ([]T, error) {
+	var values []T
+	err := r.scope().query(query, args, func(r *reader, rows *sql.Rows) error {
+		return r.db.bun.ScanRows(r.ctx, rows, &values)
+	})
+	return values, err
+}
+
+// Exists reports whether a whole query has a result.
+func Exists(r Reader, query string, args ...any) (bool, error) {
+	return Value[bool](r, "SELECT EXISTS ("+query+")", args...)
+}
+
+// Exec runs a statement and returns how many rows it changed.
+func (tx *Tx) Exec(query string, args ...any) (int64, error) {
+	if err := checkText(args); err != nil {
+		return 0, err
+	}
+	result, err := tx.session.ExecContext(tx.ctx, query, args...)
+	var changed int64
+	if err == nil {
+		changed, err = result.RowsAffected()
+	}
+	tx.changed = tx.changed || changed > 0
+	return changed, tx.note(err)
+}
+
+// Do is Exec for a caller that does not need the count.
+func (tx *Tx) Do(query string, args ...any) error {
+	_, err := tx.Exec(query, args...)
+	return err
+}
+
+// Changed runs an UPDATE or DELETE and returns the rows that it touched, in no set order.
+func Changed[T any](tx *Tx, statement string, args ...any) ([]*T, error) {
+	query := text[T](tx, "changed", statement, func(table *schema.Table) string {
+		return statement + " RETURNING " + columns(table.Fields, "")
+	})
+	rows, err := Values[*T](tx, query, args...)
+	tx.changed = tx.changed || len(rows) > 0
+	return rows, err
+}
+
+// Insert stores a model and fills in its autoincrement key, if it has one.
+func Insert[T any](tx *Tx, row *T) error { return InsertOr(tx, row, "") }
+
+// InsertOr is Insert with an ON CONFLICT clause, for models without an autoincrement key.
+func InsertOr[T any](tx *Tx, row *T, onConflict string) error {
+	table := tx.db.bun.Table(reflect.TypeFor[T]())
+	value := reflect.ValueOf(row).Elem()
+	var serial *schema.Field
+	args := make([]any, 0, len(table.Fields))
+	for _, field := range table.Fields {
+		if field.AutoIncrement {
+			serial = field
+		} else {
+			args = append(args, field.Value(value).Interface())
+		}
+	}
+	query := text[T](tx, "insert", onConflict, func(table *schema.Table) string { return insertion(table, onConflict, tx.db.postgres) })
+	if serial == nil {
+		return tx.Do(query, args...)
+	}
+	key, err := tx.insertSerial(query, args)
+	serial.Value(value).SetInt(key)
+	return err
+}
+
+func (tx *Tx) insertSerial(query string, args []any) (int64, error) {
+	tx.changed = true
+	if tx.db.postgres {
+		return Value[int64](tx, query, args...)
+	}
+	if err := checkText(args); err != nil {
+		return 0, err
+	}
+	result, err := tx.session.ExecContext(tx.ctx, query, args...)
+	if err != nil {
+		return 0, tx.note(err)
+	}
+	return result.LastInsertId()
+}
+
+func insertion(table *schema.Table, onConflict string, returning bool) string {
+	var fields []*schema.Field
+	var places []string
+	for _, field := range table.Fields {
+		if !field.AutoIncrement {
+			fields = append(fields, field)
+			places = append(places, fmt.Sprint("$", len(fields)))
+		} else if returning {
+			onConflict += " RETURNING " + string(field.SQLName)
+		}
+	}
+	return fmt.Sprintf("INSERT INTO %s (%s) VALUES (%s) %s", table.SQLName, columns(fields, ""), strings.Join(places, ", "), onConflict)
+}
+
+func selection[T any](r Reader, clause string) string {
+	return text[T](r, "select", clause, func(table *schema.Table) string {
+		return fmt.Sprintf("SELECT %s FROM %s %s", columns(table.Fields, string(table.SQLName)+"."), table.SQLName, clause)
+	})
+}
+
+func columns(fields []*schema.Field, prefix string) string {
+	names := make([]string, len(fields))
+	for i, field := range fields {
+		names[i] = prefix + string(field.SQLName)
+	}
+	return strings.Join(names, ", ")
+}
+
+type statementKey struct {
+	model        reflect.Type
+	verb, clause string
+}
+
+// text builds a statement from bun's description of model T, once.
+func text[T any](r Reader, verb, clause string, build func(*schema.Table) string) string {
+	db, key := r.scope().db, statementKey{reflect.TypeFor[T](), verb, clause}
+	query, ok := db.statements.Load(key)
+	if !ok {
+		query = build(db.bun.Table(key.model))
+		db.statements.Store(key, query)
+	}
+	return query.(string)
+}
+
+func (r *reader) query(query string, args []any, scan func(*reader, *sql.Rows) error) error {
+	if err := checkText(args); err != nil {
+		return err
+	}
+	rows, err := r.session.QueryContext(r.ctx, query, args...)
+	if err == nil {
+		err = cmp.Or(scan(r, rows), rows.Close())
+	}
+	return r.note(err)
+}
+
+func (r *reader) note(err error) error {
+	err = translate(err)
+	if r.failure == nil && !errors.Is(err, ErrNotFound) {
+		r.failure = err
+	}
+	return err
+}
+
+// checkText refuses on both engines the strings that PostgreSQL cannot hold.
+// Payloads are stored as bytes and may hold anything.
+func checkText(args []any) error {
+	for _, arg := range args {
+		if s, ok := arg.(string); ok && (strings.IndexByte(s, 0) >= 0 || !utf8.ValidString(s)) {
+			return fault.Invalid.New("invalid_text", "%.60q holds a NUL or is not UTF-8", s)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,159 @@
+package store_test
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/uptrace/bun"
+
+	"waypost/internal/fault"
+	"waypost/internal/store"
+	"waypost/internal/store/storetest"
+)
+
+type rule struct {
+	bun.BaseModel `bun:"table:domain_rules"`
+
+	Domain    string
+	Rule      string
+	CreatedAt store.Time
+}
+
+func TestOneFailingWriteSparesItsNeighbours(t *testing.T) {
+	storetest.Each(t, func(t *testing.T, engine storetest.Engine) {
+		db := storetest.Open(t, engine(t))
+		refusal := errors.New("changed its mind")
+		var wg sync.WaitGroup
+		var mu sync.Mutex
+		var want, announced []string
+		for i := range 200 {
+			row := &rule{Domain: fmt.Sprintf("%03d", i)}
+			if i%5 == 0 {
+				want = append(want, row.Domain)
+			}
+			wg.Go(func() {
+				err := db.Write(t.Context(), nil, func(tx *store.Tx) error {
+					tx.AfterCommit(func() {
+						mu.Lock()
+						defer mu.Unlock()
+						announced = append(announced, row.Domain)
+					})
+					if err := store.Insert(tx, row); err != nil {
+						return err
+					}
+					switch i % 5 {
+					case 1:
+						return refusal
+					case 2:
+						return store.Insert(tx, row)
+					case 3:
+						panic("a bug")
+					case 4:
+						_ = store.Insert(tx, row) // ignoring a failed statement must not pass for success
+					}
+					return nil
+				})
+				ok := []bool{err == nil, errors.Is(err, refusal), errors.Is(err, store.ErrDuplicate), err != nil, err != nil}
+				if !ok[i%5] {
+					t.Errorf("write %d: %v", i, err)
+				}
+			})
+		}
+		wg.Wait()
+		got, err := store.Values[string](db.Read(t.Context()), `SELECT domain FROM domain_rules ORDER BY domain`)
+		slices.Sort(announced)
+		if err != nil || !slices.Equal(got, want) || !slices.Equal(announced, want) {
+			t.Errorf("stored %v, announced %v, %v", got, announced, err)
+		}
+	})
+}
+
+func TestLocksKeepReadThenWriteAtomic(t *testing.T) {
+	storetest.Each(t, func(t *testing.T, engine storetest.Engine) {
+		db := storetest.Open(t, engine(t))
+		var wg sync.WaitGroup
+		for i := range 100 {
+			wg.Go(func() {
+				err := db.Write(t.Context(), store.Locks{fmt.Sprint(i), "count"}, func(tx *store.Tx) error {
+					n, err := store.Value[int](tx, `SELECT COUNT(*) FROM domain_rules`)
+					if err != nil {
+						return err
+					}
+					return store.Insert(tx, &rule{Domain: fmt.Sprint(n)})
+				})
+				if err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		wg.Wait()
+	})
+}
+
+func TestTextStaysText(t *testing.T) {
+	storetest.Each(t, func(t *testing.T, engine storetest.Engine) {
+		db := storetest.Open(t, engine(t))
+		insert := func(domain string) error {
+			return db.Write(t.Context(), nil, func(tx *store.Tx) error { return store.Insert(tx, &rule{Domain: domain, CreatedAt: 7}) })
+		}
+		const awkward = `'); DROP TABLE orgs; -- $1 ? \ é`
+		if err := insert(awkward); err != nil {
+			t.Fatal(err)
+		}
+		if row, err := store.One[rule](db.Read(t.Context()), `WHERE domain = $1`, awkward); err != nil || row.CreatedAt != 7 {
+			t.Errorf("got %v, %v", row, err)
+		}
+		if _, err := store.One[rule](db.Read(t.Context()), `WHERE domain = $1`, "other"); !errors.Is(err, store.ErrNotFound) {
+			t.Errorf("a missing row gave %v", err)
+		}
+		for _, bad := range []string{"a\x00b", "\xff"} {
+			if err := insert(bad); !fault.Is(err, fault.Invalid) {
+				t.Errorf("%q gave %v", bad, err)
+			}
+		}
+	})
+}
+
+func TestANewerDatabaseIsRefused(t *testing.T) {
+	storetest.Each(t, func(t *testing.T, engine storetest.Engine) {
+		location := engine(t)
+		db, err := store.Open(t.Context(), location)
+		if err != nil {
+			t.Fatal(err)
+		}
+		err = db.Write(t.Context(), nil, func(tx *store.Tx) error { return tx.Do(`INSERT INTO migrations VALUES (999, 0)`) })
+		if err := errors.Join(err, db.Close()); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := store.Open(t.Context(), location); err == nil || !strings.Contains(err.Error(), "version 999") {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestSQLiteIsDurablePrivateAndExclusive(t *testing.T) {
+	location := strings.Replace(storetest.SQLite(t), "waypost.db", "a b#c%41.db", 1)
+	db := storetest.Open(t, location)
+	err := db.Write(t.Context(), nil, func(tx *store.Tx) error {
+		for pragma, want := range map[string]string{"journal_mode": "wal", "synchronous": "2"} {
+			if got, err := store.Value[string](tx, "PRAGMA "+pragma); got != want {
+				t.Errorf("%s is %q, %v", pragma, got, err)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if info, err := os.Stat(location + "-wal"); err != nil || info.Mode().Perm()&0o077 != 0 {
+		t.Errorf("the log file: %v, %v", info, err)
+	}
+	if _, err := store.Open(t.Context(), location); err == nil || !strings.Contains(err.Error(), "another node") {
+		t.Errorf("a second opening gave %v", err)
+	}
+}
