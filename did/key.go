@@ -1,0 +1,112 @@
+package did
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"encoding/base64"
+	"strings"
+
+	"filippo.io/edwards25519"
+	"github.com/multiformats/go-multibase"
+
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+)
+
+const (
+	// The multicodec prefix of an Ed25519 public key.
+	ed25519Codec = "\xed\x01"
+	// Base58 takes quadratic time, so longer text is refused undecoded.
+	maxEncodedKey = 128
+)
+
+// JWK is a public key of the OKP type (RFC 8037).
+type JWK struct {
+	Type  string `json:"kty"`
+	Curve string `json:"crv"`
+	X     string `json:"x"`
+}
+
+// NewJWK returns the JWK of a public key on a curve such as "Ed25519" or "X25519".
+func NewJWK(curve string, key []byte) *JWK {
+	return &JWK{Type: "OKP", Curve: curve, X: base64.RawURLEncoding.EncodeToString(key)}
+}
+
+// Bytes returns the 32 bytes of the key, which must be on the given curve.
+func (j *JWK) Bytes(curve string) ([]byte, error) {
+	key, err := codec.Base64(j.X)
+	if j.Type != "OKP" || j.Curve != curve || err != nil || len(key) != 32 {
+		return nil, badKey("it must be an OKP key on " + curve + " whose x is 32 bytes in base64url")
+	}
+	return key, nil
+}
+
+// CheckKey returns raw as an Ed25519 key. It refuses the wrong length, which would
+// make verification panic, and points of small order, under which anyone can sign.
+func CheckKey(raw []byte) (ed25519.PublicKey, error) {
+	if len(raw) != ed25519.PublicKeySize {
+		return nil, badKey("an Ed25519 public key is 32 bytes")
+	}
+	point, err := new(edwards25519.Point).SetBytes(raw)
+	if err != nil {
+		return nil, badKey("it is not a point on the Ed25519 curve")
+	}
+	if point.MultByCofactor(point).Equal(edwards25519.NewIdentityPoint()) == 1 {
+		return nil, badKey("it has small order, so anyone could sign with it")
+	}
+	return raw, nil
+}
+
+func badKey(why string) error {
+	return fault.Invalid.New("invalid_key", "the public key is not usable: %s", why)
+}
+
+// Method is a verification method. The field that is set decides the encoding.
+type Method struct {
+	ID         string `json:"id"`
+	Type       string `json:"type"`
+	Controller string `json:"controller"`
+	Multibase  string `json:"publicKeyMultibase,omitzero"`
+	JWK        *JWK   `json:"publicKeyJwk,omitzero"`
+	Base58     string `json:"publicKeyBase58,omitzero"`
+	Base64     string `json:"publicKeyBase64,omitzero"`
+}
+
+// Key returns the method's Ed25519 key.
+func (m *Method) Key() (ed25519.PublicKey, error) {
+	var raw []byte
+	var err error
+	switch {
+	case strings.HasPrefix(m.Type, "X25519"):
+		return nil, badKey("it is for key agreement")
+	case m.Multibase != "":
+		raw, err = base58btc(m.Multibase)
+		// A bare key may begin with the prefix's bytes by chance, so only length can tell.
+		if len(raw) == len(ed25519Codec)+ed25519.PublicKeySize {
+			raw = bytes.TrimPrefix(raw, []byte(ed25519Codec))
+		}
+	case m.JWK != nil:
+		raw, err = m.JWK.Bytes("Ed25519")
+	case m.Base58 != "":
+		raw, err = base58btc("z" + m.Base58)
+	default:
+		raw, err = codec.Base64(m.Base64)
+	}
+	if err != nil {
+		return nil, badKey("its encoding is not valid")
+	}
+	return CheckKey(raw)
+}
+
+func base58btc(text string) ([]byte, error) {
+	if len(text) > maxEncodedKey || text[0] != multibase.Base58BTC {
+		return nil, multibase.ErrUnsupportedEncoding
+	}
+	_, raw, err := multibase.Decode(text)
+	return raw, err
+}
+
+// Multibase returns the publicKeyMultibase form of a key.
+func Multibase(key ed25519.PublicKey) string {
+	return multibase.MustNewEncoder(multibase.Base58BTC).Encode(append([]byte(ed25519Codec), key...))
+}

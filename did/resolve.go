@@ -1,0 +1,73 @@
+package did
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"waypost/internal/egress"
+	"waypost/internal/memo"
+)
+
+// Why a lookup failed. Only ErrUnreachable may pass.
+var (
+	ErrAbsent      = errors.New("nothing is published there")
+	ErrInvalid     = errors.New("what is published there is not acceptable")
+	ErrUnreachable = errors.New("its host cannot be reached")
+)
+
+const cachedDocuments = 4096
+
+// Redirects are refused: a document speaks for the host that serves it.
+var documentLimits = egress.Limits{Time: 5 * time.Second, Bytes: 64 << 10}
+
+// Resolver fetches DID documents and remembers them.
+type Resolver struct {
+	cache *memo.Cache[Web, *Document]
+}
+
+// NewResolver returns a resolver that fetches through client.
+func NewResolver(client *egress.Client) *Resolver {
+	return &Resolver{cache: memo.New(cachedDocuments, func(ctx context.Context, id Web) (*Document, error) {
+		body, err := Published(client.Get(ctx, id.DocumentURL(), "application/did+json, application/json", documentLimits))
+		if err != nil {
+			return nil, err
+		}
+		return ParseDocument(id, body)
+	})}
+}
+
+// Resolve returns the document of id, which the caller must not change.
+func (r *Resolver) Resolve(ctx context.Context, id Web) (*Document, error) {
+	return r.cache.Get(ctx, id)
+}
+
+// Refresh is Resolve for a caller that has reason to doubt a document fetched
+// before since, such as a signature that failed. It is rate-limited for each id.
+func (r *Resolver) Refresh(ctx context.Context, id Web, since time.Time) (*Document, error) {
+	return r.cache.Refresh(ctx, id, since)
+}
+
+// Remembers reports whether Resolve would answer without a new fetch.
+func (r *Resolver) Remembers(id Web) bool { return r.cache.Has(id) }
+
+// Published returns the body of a fetched identity record, or says why there is none.
+func Published(res *egress.Response, err error) ([]byte, error) {
+	switch {
+	case egress.Final(err):
+		return nil, fmt.Errorf("%w: %s", ErrInvalid, egress.Explain(err))
+	case err != nil:
+		return nil, fmt.Errorf("%w: %s", ErrUnreachable, egress.Explain(err))
+	case res.Status == http.StatusOK:
+		return res.Body, nil
+	case res.Status == http.StatusNotFound, res.Status == http.StatusGone:
+		return nil, ErrAbsent
+	case res.Status >= 500, res.Status == http.StatusTooManyRequests, res.Status == http.StatusRequestTimeout:
+		return nil, fmt.Errorf("%w: it answered %d", ErrUnreachable, res.Status)
+	case res.Status >= 300 && res.Status < 400:
+		return nil, fmt.Errorf("%w: it redirects", ErrInvalid)
+	}
+	return nil, fmt.Errorf("%w: it answered %d", ErrInvalid, res.Status)
+}
