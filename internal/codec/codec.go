@@ -45,6 +45,11 @@ func UnmarshalLoose(data []byte, v any) error {
 	return explain(json.Unmarshal(data, v, json.MatchCaseInsensitiveNames(true)))
 }
 
+// UnmarshalExact is Unmarshal, but refuses fields that v does not have.
+func UnmarshalExact(data []byte, v any) error {
+	return explain(json.Unmarshal(data, v, json.RejectUnknownMembers(true)))
+}
+
 func explain(err error) error {
 	if err == nil {
 		return nil
@@ -112,6 +117,17 @@ func Kind(data []byte) byte {
 		return 0
 	}
 	return data[0]
+}
+
+// ObjectOrAbsent reports whether data is a JSON object, null or nothing.
+func ObjectOrAbsent(data []byte) bool { return Kind(data) == 0 || Kind(data) == '{' }
+
+// NilIfNull returns data, or nil if it is null.
+func NilIfNull(data []byte) []byte {
+	if Kind(data) == 0 {
+		return nil
+	}
+	return data
 }
 
 // CheckDepth refuses JSON that nests deeper than limit. It allocates nothing, so

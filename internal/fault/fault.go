@@ -48,6 +48,9 @@ type Field struct {
 	Message  string
 }
 
+// Missing is the Message of a Field that is required and absent.
+const Missing = "Field required"
+
 // New returns a fault of this kind.
 func (k Kind) New(code, format string, args ...any) *Error {
 	return &Error{Kind: k, Code: code, Message: fmt.Sprintf(format, args...)}
@@ -84,3 +87,11 @@ func From(err error) *Error {
 
 // Is reports whether err is a fault of the given kind.
 func Is(err error, kind Kind) bool { return err != nil && From(err).Kind == kind }
+
+// Code returns the code of the fault in err, or "" for nil.
+func Code(err error) string {
+	if err == nil {
+		return ""
+	}
+	return From(err).Code
+}

@@ -52,7 +52,7 @@ type DB struct {
 func Open(ctx context.Context, location string) (*DB, error) {
 	db := &DB{jobs: make(chan *job), closing: make(chan struct{})}
 	open, writers := db.openSQLite, 1
-	if strings.HasPrefix(location, "postgres://") || strings.HasPrefix(location, "postgresql://") {
+	if IsPostgres(location) {
 		open, writers = db.openPostgres, postgresWriters
 	}
 	err := open(ctx, location)
@@ -66,6 +66,11 @@ func Open(ctx context.Context, location string) (*DB, error) {
 		db.writers.Go(db.writeLoop)
 	}
 	return db, nil
+}
+
+// IsPostgres reports whether a location is a PostgreSQL URL.
+func IsPostgres(location string) bool {
+	return strings.HasPrefix(location, "postgres://") || strings.HasPrefix(location, "postgresql://")
 }
 
 func (db *DB) openSQLite(ctx context.Context, path string) error {
@@ -155,40 +160,4 @@ func (db *DB) Close() error {
 		err = errors.Join(err, db.closers[i]())
 	}
 	return err
-}
-
-// Time is a stored moment: milliseconds since 1970, with zero for "never".
-type Time int64
-
-// Now returns the present moment.
-func Now() Time { return At(time.Now()) }
-
-// At returns the stored form of t.
-func At(t time.Time) Time {
-	if t.IsZero() {
-		return 0
-	}
-	return Time(t.UnixMilli())
-}
-
-// Time returns t in UTC, or the zero time.
-func (t Time) Time() time.Time {
-	if t == 0 {
-		return time.Time{}
-	}
-	return time.UnixMilli(int64(t)).UTC()
-}
-
-// Add returns the moment d after t.
-func (t Time) Add(d time.Duration) Time { return t + Time(d.Milliseconds()) }
-
-// Sub returns the time from u to t.
-func (t Time) Sub(u Time) time.Duration { return time.Duration(t-u) * time.Millisecond }
-
-// String returns t in RFC 3339 form with milliseconds, or "" for never.
-func (t Time) String() string {
-	if t == 0 {
-		return ""
-	}
-	return t.Time().Format("2006-01-02T15:04:05.000Z")
 }

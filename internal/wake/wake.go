@@ -66,6 +66,9 @@ func (w *Watch) Wait(ctx context.Context, limit time.Duration) bool {
 	return false
 }
 
+// Woken reports whether a wake-up is waiting to be taken.
+func (w *Watch) Woken() bool { return len(w.woken) > 0 }
+
 // Stop ends the watch.
 func (w *Watch) Stop() {
 	w.bus.mu.Lock()

@@ -1,0 +1,93 @@
+// Package testenv is what tests need from the machine that they run on. It holds no server code.
+package testenv
+
+import (
+	"context"
+	cryptorand "crypto/rand"
+	"math/rand/v2"
+	"net"
+	"net/url"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+const postgresVariable = "WAYPOST_TEST_POSTGRES"
+
+// Missing skips a test for want of something besides Go, or fails it in CI.
+func Missing(t testing.TB, reason string) {
+	t.Helper()
+	if os.Getenv("CI") == "true" {
+		t.Fatal(reason)
+	}
+	t.Skip(reason)
+}
+
+// Postgres returns the URL of an empty database that lasts as long as the test:
+// a schema on the server that WAYPOST_TEST_POSTGRES names.
+func Postgres(t testing.TB) string {
+	t.Helper()
+	server := os.Getenv(postgresVariable)
+	if server == "" {
+		Missing(t, "needs PostgreSQL: set "+postgresVariable+" to a postgres:// URL")
+	}
+	location, err := url.Parse(server)
+	if err != nil {
+		t.Fatal(err)
+	}
+	run := func(statement string) {
+		ctx := context.Background()
+		conn, err := pgx.Connect(ctx, server)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close(ctx)
+		if _, err := conn.Exec(ctx, statement); err != nil {
+			t.Fatal(err)
+		}
+	}
+	schema := "test_" + strings.ToLower(cryptorand.Text())
+	run("CREATE SCHEMA " + schema)
+	t.Cleanup(func() { run("DROP SCHEMA " + schema + " CASCADE") })
+	query := location.Query()
+	query.Set("search_path", schema)
+	location.RawQuery = query.Encode()
+	return location.String()
+}
+
+
+var portsGiven sync.Map
+
+// FreePort returns an unused loopback port. It lies below the range that the
+// system hands out, so it is still free when a stopped server comes back to it.
+func FreePort(t testing.TB) int {
+	t.Helper()
+	for range 100 {
+		port := 10000 + rand.N(22000)
+		if _, given := portsGiven.LoadOrStore(port, true); given {
+			continue
+		}
+		if listener, err := net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(port)); err == nil {
+			_ = listener.Close()
+			return port
+		}
+	}
+	t.Fatal("no free port")
+	return 0
+}
+
+// Eventually waits until done reports true, and fails the test after a minute.
+func Eventually(t testing.TB, what string, done func() bool) {
+	t.Helper()
+	for pause, deadline := time.Millisecond, time.Now().Add(time.Minute); !done(); pause = min(2*pause, 50*time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+		time.Sleep(pause)
+	}
+}
