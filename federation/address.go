@@ -1,0 +1,126 @@
+package federation
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/google/uuid"
+
+	"waypost/did"
+	"waypost/internal/fault"
+)
+
+var (
+	nameSyntax  = regexp.MustCompile(`^[a-z0-9](?:[a-z0-9-]*[a-z0-9])?$`)
+	aliasSyntax = regexp.MustCompile(`^[A-Za-z0-9._:-]+$`)
+	// Other software may allow more in a handle than we do in a name.
+	accountSyntax = regexp.MustCompile(`^[a-z0-9._-]+$`)
+
+	// These stand where routes take an agent's name.
+	reservedNames = []string{"me", "keys", "register", "tenants", "stream", "discovered", "connect", "find", "reachability"}
+)
+
+const (
+	maxNameLength  = 200
+	maxAliasLength = 255
+)
+
+// Address is any way of naming an agent. The zero value names none.
+type Address struct {
+	id   string // a UUID, given or derived from web
+	web  did.Web
+	name string // a bare name or alias, or with host a handle; in lower case
+	host did.Host
+}
+
+// ParseAddress parses a UUID, a handle, a did:web identifier or a bare name,
+// each with or without "agent://". It also takes ADMP's "did-web:host/path".
+func ParseAddress(text string) (Address, error) {
+	s := trimScheme(trimScheme(strings.TrimSpace(text), "agent://"), "acct:")
+	if rest, ok := strings.CutPrefix(s, "did-web:"); ok {
+		host, path, _ := strings.Cut(rest, "/")
+		s = strings.TrimSuffix("did:web:"+strings.Replace(host, ":", "%3A", 1)+":"+strings.ReplaceAll(path, "/", ":"), ":")
+	}
+	if strings.HasPrefix(s, "did:") {
+		web, err := did.ParseWeb(s)
+		if err != nil {
+			return Address{}, err
+		}
+		return AddressOf(web), nil
+	}
+	// An agent's UUID is always version 5. Any other may be someone's alias.
+	if id, err := uuid.Parse(s); err == nil && len(s) == len(uuid.Nil.String()) && id.Version() == 5 {
+		return Address{id: id.String()}, nil
+	}
+	name, domain, isHandle := strings.Cut(strings.ToLower(strings.TrimPrefix(s, "@")), "@")
+	if !isHandle && len(name) <= maxAliasLength && aliasSyntax.MatchString(name) && !strings.HasPrefix(name, "acct:") &&
+		!strings.HasPrefix(name, "did:") && !strings.HasPrefix(name, "did-web:") && !strings.HasPrefix(s, "@") {
+		return Address{name: name}, nil
+	}
+	if !isHandle || len(name) > maxNameLength || !accountSyntax.MatchString(name) {
+		return Address{}, fault.Invalid.New("invalid_address",
+			"%.120q does not name an agent: use a handle such as bob@beta.example, a did:web identifier, a UUID or a local name", text)
+	}
+	host, err := did.ParseHost(domain)
+	if err != nil {
+		return Address{}, fault.Invalid.New("invalid_address", "%.120q is not a handle: %v", text, err)
+	}
+	return Address{name: name, host: host}, nil
+}
+
+func trimScheme(s, scheme string) string {
+	if len(s) >= len(scheme) && strings.EqualFold(s[:len(scheme)], scheme) {
+		return s[len(scheme):]
+	}
+	return s
+}
+
+// AddressOf returns the address that a DID is.
+func AddressOf(web did.Web) Address { return Address{id: web.UUID(), web: web} }
+
+// IsZero reports whether a names no agent.
+func (a Address) IsZero() bool { return a == Address{} }
+
+// Bare reports whether a is a name without a domain, whose meaning depends on who reads it.
+func (a Address) Bare() bool { return a.name != "" && !a.isHandle() }
+
+func (a Address) isHandle() bool { return a.host != did.Host{} }
+
+// Denotes reports whether a, as the agent itself would use it, names that agent.
+func (a Address) Denotes(agent *Agent) bool {
+	if a.Bare() {
+		return a.name == agent.Name || strings.EqualFold(a.name, agent.Alias)
+	}
+	return a.id == agent.ID || (a.isHandle() && a.String() == agent.Handle)
+}
+
+// domain returns the host that can say more about a, if a names one.
+func (a Address) domain() (did.Host, bool) {
+	if a.isHandle() {
+		return a.host, true
+	}
+	return a.web.Host(), !a.web.IsZero()
+}
+
+func (a Address) String() string {
+	switch {
+	case a.isHandle():
+		return a.name + "@" + a.host.String()
+	case !a.web.IsZero():
+		return a.web.String()
+	}
+	return a.name + a.id
+}
+
+// parseName folds a new agent's name and holds it to rine's grammar.
+func parseName(text string) (string, error) {
+	name := strings.ToLower(strings.TrimSpace(text))
+	if len(name) > maxNameLength || !nameSyntax.MatchString(name) {
+		return "", fault.Invalid.New("invalid_name", "%.80q is not a name: use 1 to 200 letters, digits and inner hyphens", text)
+	}
+	if address, _ := ParseAddress(name); !address.Bare() || slices.Contains(reservedNames, name) {
+		return "", fault.Invalid.New("reserved_name", "%q is reserved; choose another name", name)
+	}
+	return name, nil
+}

@@ -1,0 +1,154 @@
+package federation
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+
+	"github.com/uptrace/bun"
+
+	"waypost/did"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+// Agent is a local agent, or the shadow of a remote one.
+type Agent struct {
+	bun.BaseModel `bun:"table:agents"`
+
+	ID        string
+	DID       string `bun:"did"`
+	Handle    string // empty for a remote agent that has proven none
+	OrgID     string // empty for a remote agent
+	Name      string
+	Alias     string   // the id that it registered with through ADMP
+	Standing  Standing // of a local agent; a remote one has an Admission for each organisation
+	Node      string   // the DID of the other node that speaks for it, if one does
+	CreatedAt store.Time
+	CheckedAt store.Time // when a remote agent's document was last read
+	RevokedAt store.Time
+	Traits    store.JSON[Traits]
+
+	unsaved bool    // it was found on the network and has no row yet
+	proof   *signer // the signature by which it is known in this request
+}
+
+// Traits is what an agent says about itself. The node does not act on it.
+type Traits struct {
+	Type       string          `json:"type,omitzero"`
+	Metadata   json.RawMessage `json:"metadata,omitzero"`
+	Autonomous bool            `json:"autonomous,omitzero"` // it has no human oversight
+	Unlisted   bool            `json:"unlisted,omitzero"`
+}
+
+// Local reports whether the agent belongs to an organisation of this node.
+func (a *Agent) Local() bool { return a.OrgID != "" }
+
+// Active reports whether the agent may send, receive and be looked up.
+func (a *Agent) Active() bool { return !a.Local() || (a.Standing == Approved && a.RevokedAt == 0) }
+
+// String returns the agent's handle, or its DID if it has none.
+func (a *Agent) String() string { return cmp.Or(a.Handle, a.DID) }
+
+// Address returns an address that names the agent and no other.
+func (a *Agent) Address() Address { return Address{id: a.ID} }
+
+// Web returns the agent's DID.
+func (a *Agent) Web() did.Web {
+	web, _ := did.ParseWeb(a.DID) // it was parsed before it was stored
+	return web
+}
+
+func agentNotFound(name any) *fault.Error {
+	return fault.NotFound.New("agent_not_found", "this node knows no agent %s", name)
+}
+
+// ByID returns the stored agent with the given UUID.
+func (r *Registry) ByID(ctx context.Context, id string) (*Agent, error) {
+	return r.Find(ctx, Address{id: id}, "")
+}
+
+// Stored returns the agent with the given UUID, as db sees it.
+func Stored(db store.Reader, id string) (*Agent, error) {
+	return store.One[Agent](db, `WHERE id = $1`, id)
+}
+
+// Find returns the stored agent at an address, without using the network. A bare
+// name is looked for in the given organisation first, and then among aliases.
+func (r *Registry) Find(ctx context.Context, address Address, orgID string) (*Agent, error) {
+	agents, err := r.candidates(ctx, address, orgID)
+	if err != nil {
+		return nil, err
+	}
+	if len(agents) == 0 {
+		return nil, agentNotFound(address)
+	}
+	return agents[0], nil
+}
+
+// candidates returns each agent that an address may mean, the likeliest first.
+func (r *Registry) candidates(ctx context.Context, address Address, orgID string) ([]*Agent, error) {
+	db := r.db.Read(ctx)
+	switch {
+	case address.isHandle():
+		return store.All[Agent](db, `WHERE handle = $1 AND handle <> ''`, address.String())
+	case address.Bare():
+		org, err := r.org(db, cmp.Or(orgID, r.home.ID))
+		if err != nil {
+			return nil, err
+		}
+		return store.All[Agent](db, `WHERE (handle = $1 AND handle <> '') OR (lower(alias) = $2 AND alias <> '') ORDER BY handle = $1 DESC`,
+			address.name+"@"+org.Domain, address.name)
+	}
+	return store.All[Agent](db, `WHERE id = $1`, address.id)
+}
+
+// Agents returns the agents that a caller may act as, oldest first.
+func (r *Registry) Agents(ctx context.Context, by *Principal, withRevoked bool) ([]*Agent, error) {
+	if by.agent != nil {
+		return []*Agent{by.agent}, nil
+	}
+	if err := by.MustAdminister(by.OrgID()); err != nil {
+		return nil, err
+	}
+	return store.All[Agent](r.db.Read(ctx), `WHERE org_id = $1 AND ($2 OR revoked_at = 0) ORDER BY created_at, id`, by.OrgID(), withRevoked)
+}
+
+// ActAs returns the agent at an address if the caller may act as it. The zero
+// address and "me" mean the caller's own agent, or its organisation's first.
+func (r *Registry) ActAs(ctx context.Context, by *Principal, address Address) (*Agent, error) {
+	if err := by.MustBeKnown(); err != nil {
+		return nil, err
+	}
+	own := address.IsZero() || address == Address{name: "me"}
+	if by.agent != nil && (own || address.Denotes(by.agent)) {
+		return by.agent, nil
+	}
+	if own {
+		agent, err := store.One[Agent](r.db.Read(ctx),
+			`WHERE org_id = $1 AND standing = 'approved' AND revoked_at = 0 ORDER BY created_at, id LIMIT 1`, by.OrgID())
+		if errors.Is(err, store.ErrNotFound) {
+			err = fault.NotFound.New("agent_not_found", "the organisation has no agent to act as; add one with: waypost agent add NAME")
+		}
+		return agent, err
+	}
+	agent, err := r.Find(ctx, address, by.OrgID())
+	if err != nil {
+		return nil, err
+	}
+	if !by.Owns(agent) {
+		return nil, fault.Forbidden.New("not_your_agent", "this credential may not act as %s", agent)
+	}
+	return agent, agent.mustBeActive()
+}
+
+func (a *Agent) mustBeActive() error {
+	if a.RevokedAt != 0 {
+		return fault.Gone.New("agent_revoked", "%s has been revoked", a)
+	}
+	if a.Active() {
+		return nil
+	}
+	return (&Admission{Standing: a.Standing}).Refusal(a)
+}

@@ -1,0 +1,250 @@
+package federation
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/subtle"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"waypost/did"
+	"waypost/federation/internal/signature"
+	"waypost/internal/fault"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+)
+
+// Site is the name under which a request reached this node.
+type Site struct {
+	Org    *Org
+	Scheme string
+	Host   string // always one of the node's own names
+}
+
+// URL returns the site's base URL, without a final slash.
+func (s Site) URL() string { return s.Scheme + "://" + s.Host }
+
+// Authenticator checks every kind of credential.
+type Authenticator struct {
+	registry  *Registry
+	adminHash []byte
+}
+
+// NewAuthenticator returns an authenticator that takes adminKey for the node's administrator.
+func NewAuthenticator(registry *Registry, adminKey string) *Authenticator {
+	return &Authenticator{registry: registry, adminHash: []byte(secret.Hash(adminKey))}
+}
+
+// Authenticate says who made a request, and stores no stranger. A signature that
+// fails never falls through to an API key.
+func (a *Authenticator) Authenticate(r *http.Request, site Site, body []byte) (*Principal, error) {
+	p := Nobody(site)
+	if signature.Present(r.Header) {
+		return p, a.bySignature(r, site, body, p)
+	}
+	key := strings.TrimSpace(r.Header.Get("X-Api-Key"))
+	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); key == "" && strings.EqualFold(scheme, "Bearer") {
+		key = strings.TrimSpace(token)
+	}
+	if key == "" {
+		return p, nil
+	}
+	return p, a.byKey(r.Context(), key, p)
+}
+
+func (a *Authenticator) byKey(ctx context.Context, key string, p *Principal) error {
+	hash := secret.Hash(key)
+	if subtle.ConstantTimeCompare([]byte(hash), a.adminHash) == 1 {
+		p.admin = true
+		return nil
+	}
+	found, err := store.Maybe[credential](a.registry.db.Read(ctx), `WHERE hash = $1`, hash)
+	if err != nil {
+		return err
+	}
+	invalid := fault.Unauthenticated.New("credential_invalid", "the API key is not one that this node has issued, or its agent was revoked")
+	if found == nil {
+		return invalid
+	}
+	if found.AgentID == "" {
+		p.orgID = found.OrgID
+		return nil
+	}
+	if p.agent, err = a.registry.ByID(ctx, found.AgentID); err != nil {
+		return err
+	}
+	if p.agent.RevokedAt != 0 {
+		return invalid
+	}
+	return p.agent.mustBeActive()
+}
+
+// signed is a request and its parsed signature.
+type signed struct {
+	*signature.Signature
+	request *signature.Request
+	// sentHost is the Host header, which differs from request.Host if it is not this node's.
+	sentHost string
+}
+
+func readSignature(r *http.Request, site Site, body []byte) (*signed, error) {
+	request := &signature.Request{Method: r.Method, Scheme: site.Scheme, Host: site.Host, Target: r.RequestURI, Header: r.Header, Body: body}
+	sig, err := signature.Parse(request, time.Now())
+	return &signed{Signature: sig, request: request, sentHost: r.Host}, err
+}
+
+// mismatch says what was checked, since a proxy in between is the usual cause.
+func (s *signed) mismatch() error {
+	f := fault.Unauthenticated.New("signature_invalid", "no key of %.200s made this signature over host %q and target %.200q",
+		s.KeyID, s.request.Host, s.request.Target)
+	if s.sentHost != s.request.Host {
+		f.Message += "; the request's Host header is not a name of this node"
+	}
+	f.Message += "; a proxy must pass the path on undecoded"
+	return f
+}
+
+func (s *signed) signerAmong(keys []ed25519.PublicKey) ed25519.PublicKey {
+	if i := slices.IndexFunc(keys, s.Verify); i >= 0 {
+		return keys[i]
+	}
+	return nil
+}
+
+func (a *Authenticator) bySignature(r *http.Request, site Site, body []byte, p *Principal) error {
+	ctx, registry := r.Context(), a.registry
+	sig, err := readSignature(r, site, body)
+	if err != nil {
+		return err
+	}
+	p.bodyUnproven = !sig.CoversBody
+	name, fragment, _ := strings.Cut(sig.KeyID, "#")
+	address, err := ParseAddress(name)
+	if err != nil {
+		return fault.Invalid.New("signature_malformed", "the keyId is not usable: %v", err)
+	}
+	foreign, err := registry.foreign(ctx, address)
+	if err != nil {
+		return err
+	}
+	if !foreign || address.web.IsZero() {
+		return a.localSigner(ctx, sig, address, p)
+	}
+	proof, doc, err := a.remoteSigner(ctx, sig, address.web, fragment)
+	if err != nil {
+		return err
+	}
+	p.keys = doc.SigningKeys("")
+	p.agent, err = registry.resolveSigner(ctx, address.web, proof)
+	return err
+}
+
+func (a *Authenticator) localSigner(ctx context.Context, sig *signed, address Address, p *Principal) error {
+	agents, err := a.registry.candidates(ctx, address, p.site.ID)
+	if err != nil {
+		return err
+	}
+	for _, agent := range agents {
+		keys, err := a.registry.signingKeys(ctx, agent)
+		if err != nil {
+			return err
+		}
+		if agent.RevokedAt == 0 && sig.signerAmong(keys) != nil {
+			p.agent, p.keys = agent, keys
+			return agent.mustBeActive()
+		}
+	}
+	return sig.mismatch()
+}
+
+// remoteSigner verifies a signature against a DID document, fetching it once more
+// in case the key has been rotated.
+func (a *Authenticator) remoteSigner(ctx context.Context, sig *signed, id did.Web, fragment string) (*signer, *did.Document, error) {
+	registry, began := a.registry, time.Now()
+	if !sig.CoversHost {
+		return nil, nil, fault.Invalid.New("signature_incomplete", "the signature must cover host, or another node could replay it here")
+	}
+	if err := registry.mustNotBeBlocked(ctx, id.Host()); err != nil {
+		return nil, nil, err
+	}
+	history, err := liveKeys(registry.db.Read(ctx), id.String(), witnessed)
+	if err != nil {
+		return nil, nil, err
+	}
+	if len(history) == 0 && !registry.documents.Remembers(id) {
+		if err := registry.spendOnStranger(); err != nil {
+			return nil, nil, err
+		}
+	}
+	var key ed25519.PublicKey
+	doc, err := registry.documents.Resolve(ctx, id)
+	if err == nil {
+		if key = sig.signerAmong(doc.SigningKeys(fragment)); key == nil {
+			if doc, err = registry.documents.Refresh(ctx, id, began); err == nil {
+				key = sig.signerAmong(doc.SigningKeys(fragment))
+			}
+		}
+	}
+	if err != nil {
+		return nil, nil, lookupFault(err, id, fault.Unauthenticated, "signer_unknown")
+	}
+	if key == nil {
+		return nil, nil, sig.mismatch()
+	}
+	proof := &signer{did: id.String(), key: key}
+	return proof, doc, registry.witness(ctx, proof, history)
+}
+
+// Peer is another node that has proven itself.
+type Peer struct {
+	DID   did.Web
+	proof *signer
+}
+
+// AuthenticateNode says which node made a request. Its signature must cover the body.
+func (a *Authenticator) AuthenticateNode(r *http.Request, site Site, body []byte) (*Peer, error) {
+	if !signature.Present(r.Header) {
+		return nil, fault.Unauthenticated.New("signature_required", "a node must sign its requests")
+	}
+	sig, err := readSignature(r, site, body)
+	if err != nil {
+		return nil, err
+	}
+	if !sig.CoversBody {
+		return nil, fault.Invalid.New("signature_incomplete", "a node's signature must cover a Digest or Content-Digest of the body")
+	}
+	id, fragment, err := did.ParseKeyID(sig.KeyID)
+	if err != nil {
+		return nil, fault.Invalid.New("signature_malformed", "the keyId is not usable: %v", err)
+	}
+	if own, err := a.registry.OrgAt(r.Context(), id.Host()); err != nil {
+		return nil, err
+	} else if own != nil {
+		return nil, fault.Unauthenticated.New("signer_unknown", "%s is on this node's own domain", id)
+	}
+	proof, _, err := a.remoteSigner(r.Context(), sig, id, fragment)
+	return &Peer{DID: id, proof: proof}, err
+}
+
+// Signed reports whether an agent that the caller acts as has signed message.
+func (r *Registry) Signed(ctx context.Context, by *Principal, agent *Agent, message, sig []byte) (bool, error) {
+	keys := by.keys
+	if keys == nil {
+		var err error
+		if keys, err = r.signingKeys(ctx, agent); err != nil {
+			return false, err
+		}
+	}
+	return slices.ContainsFunc(keys, func(key ed25519.PublicKey) bool { return ed25519.Verify(key, message, sig) }), nil
+}
+
+func (r *Registry) signingKeys(ctx context.Context, agent *Agent) ([]ed25519.PublicKey, error) {
+	live, err := liveKeys(r.db.Read(ctx), agent.DID, signing)
+	keys := make([]ed25519.PublicKey, len(live))
+	for i, key := range live {
+		keys[i] = key.Material
+	}
+	return keys, err
+}

@@ -1,0 +1,142 @@
+package federation
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+// Applicant is an agent that awaits an organisation's decision: a remote one that
+// has written to it, or a local one that has signed up.
+type Applicant struct {
+	Agent *Agent
+	Org   *Org
+	Since store.Time
+}
+
+// Pending returns the applicants that the caller may decide on, oldest first.
+func (g *Gate) Pending(ctx context.Context, by *Principal) ([]*Applicant, error) {
+	if err := by.MustAdminister(by.OrgID()); err != nil {
+		return nil, err
+	}
+	db := g.registry.db.Read(ctx)
+	applicants, err := g.pendingShadows(db, by.orgID)
+	if err != nil {
+		return nil, err
+	}
+	locals, err := store.All[Agent](db, `WHERE standing = 'pending' AND revoked_at = 0 AND ($1 = '' OR org_id = $1)`, by.orgID)
+	if err != nil {
+		return nil, err
+	}
+	for _, agent := range locals {
+		org, err := g.registry.org(db, agent.OrgID)
+		if err != nil {
+			return nil, err
+		}
+		applicants = append(applicants, &Applicant{Agent: agent, Org: org, Since: agent.CreatedAt})
+	}
+	slices.SortStableFunc(applicants, func(a, b *Applicant) int { return cmp.Compare(a.Since, b.Since) })
+	return applicants, nil
+}
+
+// pendingShadows returns the remote applicants of one organisation, or of all for "".
+func (g *Gate) pendingShadows(db store.Reader, orgID string) ([]*Applicant, error) {
+	admissions, err := store.All[Admission](db, `WHERE standing = 'pending' AND ($1 = '' OR org_id = $1)`, orgID)
+	if err != nil {
+		return nil, err
+	}
+	applicants := make([]*Applicant, len(admissions))
+	for i, admission := range admissions {
+		applicants[i] = &Applicant{Since: admission.CreatedAt}
+		if applicants[i].Agent, err = Stored(db, admission.AgentID); err != nil {
+			return nil, err
+		}
+		if applicants[i].Org, err = g.registry.org(db, admission.OrgID); err != nil {
+			return nil, err
+		}
+	}
+	return applicants, nil
+}
+
+// Decision is an administrator's word on an agent.
+type Decision struct {
+	Agent    Address
+	Org      string // an id or slug; by default the one that the agent applied to
+	Standing Standing
+	Reason   string
+}
+
+// Decide approves or rejects an agent, whether or not it has written yet, and tells its node.
+func (g *Gate) Decide(ctx context.Context, by *Principal, d Decision) (*Agent, error) {
+	if err := by.MustAdminister(by.OrgID()); err != nil {
+		return nil, err
+	}
+	agent, err := g.registry.Find(ctx, d.Agent, cmp.Or(d.Org, by.OrgID()))
+	if fault.Is(err, fault.NotFound) {
+		agent, err = g.registry.Resolve(ctx, by, d.Agent)
+	}
+	if err != nil {
+		return nil, err
+	}
+	orgID, err := g.decidingOrg(ctx, by, agent, d.Org)
+	if err != nil {
+		return nil, err
+	}
+	if err := by.MustAdminister(orgID); err != nil {
+		return nil, err
+	}
+	return agent, g.registry.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		return g.record(tx, agent, orgID, d.Standing, d.Reason)
+	})
+}
+
+func (g *Gate) decidingOrg(ctx context.Context, by *Principal, agent *Agent, named string) (string, error) {
+	switch {
+	case agent.Local():
+		return agent.OrgID, nil
+	case named != "":
+		org, err := g.registry.Org(ctx, named)
+		if err != nil {
+			return "", err
+		}
+		return org.ID, nil
+	case !by.admin:
+		return by.OrgID(), nil
+	}
+	// The administrator means the organisation that the agent waits for, or else the one that knows it.
+	for _, query := range []string{
+		`SELECT org_id FROM admissions WHERE agent_id = $1 AND standing = 'pending'`,
+		`SELECT org_id FROM admissions WHERE agent_id = $1`,
+	} {
+		orgs, err := store.Values[string](g.registry.db.Read(ctx), query, agent.ID)
+		switch {
+		case err != nil || slices.Contains(orgs, by.OrgID()):
+			return by.OrgID(), err
+		case len(orgs) == 1:
+			return orgs[0], nil
+		case len(orgs) > 1:
+			return "", fault.Invalid.New("org_required", "%s has written to several organisations; name one", agent)
+		}
+	}
+	return by.OrgID(), nil
+}
+
+func (g *Gate) record(tx *store.Tx, agent *Agent, orgID string, standing Standing, reason string) error {
+	if agent.Local() {
+		return tx.Do(`UPDATE agents SET standing = $2 WHERE id = $1`, agent.ID, standing)
+	}
+	before, err := admissionOf(tx, agent.ID, orgID)
+	if err != nil {
+		return err
+	}
+	if err := save(tx, agent, orgID, standing, reason); err != nil {
+		return err
+	}
+	if agent.Node == "" || (before != nil && before.Standing == standing) {
+		return nil
+	}
+	return g.announce(tx, agent, standing)
+}

@@ -1,0 +1,133 @@
+package federation
+
+import (
+	"context"
+	"errors"
+	"regexp"
+	"strings"
+
+	"waypost/did"
+	"waypost/internal/fault"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+)
+
+const maxTraitBytes = 16 << 10
+
+// NewAgent describes an agent to enrol. It needs a Name or an Alias.
+type NewAgent struct {
+	Org    string // an id or slug; by default the caller's
+	Name   string
+	Alias  string // a freer id, unique on the node; the name is made from it
+	Keys   Keys
+	Traits Traits
+	// Applicant is set when the agent signs itself up. It is then held to the
+	// organisation's policy, whoever's key let it apply.
+	Applicant bool
+	// WithAPIKey asks for a bearer credential of the agent's own.
+	WithAPIKey bool
+}
+
+// Enrol adds a local agent, and returns its API key if one was asked for.
+func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Agent, string, error) {
+	if spec.Org == "" {
+		spec.Org = by.OrgID()
+	}
+	org, err := r.Org(ctx, spec.Org)
+	if err != nil {
+		return nil, "", err
+	}
+	refusal := by.MustAdminister(org.ID)
+	if refusal != nil && (!org.Home || !r.config.Domain.Local()) {
+		return nil, "", refusal
+	}
+	agent, err := spec.agent(org)
+	if err != nil {
+		return nil, "", err
+	}
+	if (spec.Applicant || refusal != nil) && r.policyOf(org) == ApprovalRequired {
+		agent.Standing = Pending
+	}
+	var key string
+	err = r.db.Write(ctx, nil, func(tx *store.Tx) error {
+		if err := store.Insert(tx, agent); err != nil {
+			return err
+		}
+		err := spec.Keys.install(tx, agent.DID)
+		if err == nil && spec.WithAPIKey {
+			key, err = issueKey(tx, org.ID, agent.ID)
+		}
+		return err
+	})
+	if errors.Is(err, store.ErrDuplicate) {
+		err = fault.Conflict.New("agent_exists", "the name %s is taken; choose another", agent.Name)
+	}
+	return agent, key, err
+}
+
+func (spec *NewAgent) agent(org *Org) (*Agent, error) {
+	name, alias, err := spec.names()
+	if err != nil {
+		return nil, err
+	}
+	if err := spec.Keys.check(); err != nil {
+		return nil, err
+	}
+	if len(spec.Traits.Metadata)+len(spec.Traits.Type) > maxTraitBytes {
+		return nil, fault.TooLarge.New("metadata_too_large", "an agent's metadata is limited to 16 KiB")
+	}
+	web, err := did.ParseWeb(did.Root(org.Host()).String() + ":agents:" + name)
+	if err != nil {
+		return nil, err
+	}
+	return &Agent{
+		ID: web.UUID(), DID: web.String(), Handle: name + "@" + org.Domain, OrgID: org.ID, Name: name, Alias: alias,
+		Standing: Approved, CreatedAt: store.Now(), Traits: store.JSON[Traits]{V: spec.Traits},
+	}, nil
+}
+
+var notInNames = regexp.MustCompile(`[^a-z0-9]+`)
+
+func (spec *NewAgent) names() (name, alias string, err error) {
+	if spec.Alias == "" {
+		name, err = parseName(spec.Name)
+		return name, "", err
+	}
+	alias = trimScheme(strings.TrimSpace(spec.Alias), "agent://")
+	if address, _ := ParseAddress(alias); !address.Bare() || !aliasSyntax.MatchString(alias) ||
+		trimScheme(alias, "agent:") != alias || strings.Trim(alias, ".") == "" {
+		return "", "", fault.Invalid.New("invalid_name",
+			"%.80q is not an agent id: use up to 255 letters, digits and . _ : - and do not begin with did: or agent:", spec.Alias)
+	}
+	name, err = parseName(alias)
+	if err == nil || fault.Code(err) == "reserved_name" {
+		return name, alias, err
+	}
+	// The hash keeps a_b and a.b apart.
+	folded := strings.ToLower(alias)
+	stem := notInNames.ReplaceAllString(folded, "-")
+	stem = strings.TrimRight(stem[:min(len(stem), 64)], "-")
+	return strings.TrimLeft(stem+"-"+secret.Hash(folded)[:8], "-"), alias, nil
+}
+
+// Revoke ends a local agent. Its name is never given out again.
+func (r *Registry) Revoke(ctx context.Context, by *Principal, address Address) (*Agent, error) {
+	agent, err := r.manage(ctx, by, address)
+	if err != nil {
+		return nil, err
+	}
+	revoked := *agent
+	revoked.RevokedAt = store.Now()
+	return &revoked, r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		return tx.Do(`UPDATE agents SET revoked_at = $2 WHERE id = $1`, agent.ID, revoked.RevokedAt)
+	})
+}
+
+// manage is ActAs for changes that only an agent's own node can make.
+func (r *Registry) manage(ctx context.Context, by *Principal, address Address) (*Agent, error) {
+	agent, err := r.ActAs(ctx, by, address)
+	if err == nil && !agent.Local() {
+		return nil, fault.Forbidden.New("not_your_agent", "%s is not an agent of this node", agent)
+	}
+	return agent, err
+}

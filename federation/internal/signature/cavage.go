@@ -1,0 +1,134 @@
+package signature
+
+import (
+	"crypto/ed25519"
+	"encoding/base64"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/go-fed/httpsig"
+)
+
+// Sign signs a new request over its target, host, date and the digest of body.
+func Sign(req *http.Request, body []byte, keyID string, key ed25519.PrivateKey) error {
+	// A signer is not safe to share, and costs little to make.
+	signer, _, err := httpsig.NewSigner([]httpsig.Algorithm{httpsig.ED25519}, httpsig.DigestSha256,
+		[]string{httpsig.RequestTarget, "host", "date", "digest"}, httpsig.Signature, 0)
+	if err != nil {
+		return err
+	}
+	signed := verbatim(req.Method, req.URL.Host, req.URL.RequestURI(), req.Header)
+	signed.Header.Set("Date", time.Now().UTC().Format(http.TimeFormat))
+	if body == nil {
+		body = []byte{} // the library adds no digest for nil
+	}
+	if err := signer.SignRequest(key, keyID, signed, body); err != nil {
+		return err
+	}
+	// The library labels everything hs2019. The label is not signed, and strict peers want the true one.
+	req.Header.Set("Signature", strings.Replace(signed.Header.Get("Signature"), `algorithm="hs2019"`, `algorithm="ed25519"`, 1))
+	return nil
+}
+
+// verbatim returns a request whose target the library will take as it stands.
+// Given a parsed URL it signs the decoded path, under which /a/b and /a%2Fb are one.
+func verbatim(method, host, target string, header http.Header) *http.Request {
+	header.Set("Host", host)
+	return &http.Request{Method: method, Host: host, URL: &url.URL{Path: target}, Header: header}
+}
+
+// parseCavage reads the header strictly and hands the library a rebuilt one: its
+// own parser trips over spaces and commas, and checks neither coverage nor age.
+func parseCavage(r *Request, now time.Time) (*Signature, error) {
+	params, err := parseParameters(strings.Join(r.Header["Signature"], ","))
+	if err != nil {
+		return nil, err
+	}
+	value, err := base64.StdEncoding.DecodeString(params["signature"])
+	if params["keyid"] == "" || len(value) == 0 || err != nil {
+		return nil, malformed("the Signature header needs a keyId and a signature in base64")
+	}
+	if label := params["algorithm"]; !slices.Contains([]string{"", "ed25519", "hs2019"}, strings.ToLower(label)) {
+		return nil, unsupported(label)
+	}
+	covered := strings.Fields(strings.ToLower(params["headers"]))
+	if !slices.Contains(covered, httpsig.RequestTarget) {
+		return nil, uncovered(httpsig.RequestTarget)
+	}
+	signedAt, err := http.ParseTime(r.Header.Get("Date"))
+	if err != nil || !slices.Contains(covered, "date") {
+		return nil, undated("the request needs a Date header in HTTP's format, and the signature must cover it")
+	}
+	if err := checkFresh(signedAt, now); err != nil {
+		return nil, err
+	}
+
+	rebuilt := `keyId="-",headers="` + strings.Join(covered, " ") + `",signature="` + params["signature"] + `"`
+	header := http.Header{}
+	for _, name := range covered {
+		switch name {
+		case httpsig.RequestTarget, "host":
+		case "(created)", "(expires)":
+			param := strings.Trim(name, "()")
+			seconds, err := strconv.ParseInt(params[param], 10, 64)
+			if err != nil {
+				return nil, malformed("the signature covers %s but does not give it", name)
+			}
+			if param == "expires" {
+				if err := checkUnexpired(seconds, now); err != nil {
+					return nil, err
+				}
+			}
+			rebuilt += fmt.Sprintf(",%s=%d", param, seconds)
+		default:
+			key := http.CanonicalHeaderKey(name)
+			if header[key] = r.Header[key]; len(header[key]) == 0 {
+				return nil, malformed("the signature covers the header %.60q, which the request lacks", name)
+			}
+		}
+	}
+	header.Set("Signature", rebuilt)
+	verifier, err := httpsig.NewVerifier(verbatim(r.Method, r.Host, r.Target, header))
+	if err != nil {
+		return nil, malformed("the Signature header is not usable: %v", err)
+	}
+	return &Signature{
+		KeyID:      params["keyid"],
+		CoversHost: slices.Contains(covered, "host"),
+		CoversBody: slices.Contains(covered, "digest") || slices.Contains(covered, "content-digest"),
+		verify:     func(key ed25519.PublicKey) bool { return verifier.Verify(key, httpsig.ED25519) == nil },
+	}, nil
+}
+
+// parseParameters reads name="value" pairs, and name=123 for times. Names are
+// returned in lower case. A repeated one is refused: readers disagree on which counts.
+func parseParameters(text string) (map[string]string, error) {
+	const space = " \t"
+	params := map[string]string{}
+	for more := true; more; {
+		name, rest, ok := strings.Cut(text, "=")
+		name, rest = strings.ToLower(strings.Trim(name, space)), strings.TrimLeft(rest, space)
+		var value, gap string
+		if quoted, isQuoted := strings.CutPrefix(rest, `"`); isQuoted {
+			value, rest, ok = strings.Cut(quoted, `"`)
+			gap, text, more = strings.Cut(rest, ",")
+		} else {
+			value, text, more = strings.Cut(rest, ",")
+			value = strings.TrimRight(value, space)
+			ok = ok && strings.Trim(value, "0123456789") == ""
+		}
+		if !ok || name == "" || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz") != "" || strings.Trim(gap, space) != "" {
+			return nil, malformed(`the Signature header must be a list of name="value"`)
+		}
+		if _, repeated := params[name]; repeated {
+			return nil, malformed("the Signature header repeats %.40q", name)
+		}
+		params[name] = value
+	}
+	return params, nil
+}

@@ -1,0 +1,202 @@
+package signature
+
+import (
+	"crypto/ed25519"
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"maps"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"waypost/internal/fault"
+)
+
+var (
+	private = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	public  = private.Public().(ed25519.PublicKey)
+	b64     = base64.StdEncoding.EncodeToString
+)
+
+func request(target string) *Request {
+	sum := sha256.Sum256([]byte("{}"))
+	return &Request{Method: "POST", Scheme: "https", Host: "node.test", Target: target, Body: []byte("{}"), Header: http.Header{
+		"Date":           {time.Now().UTC().Format(http.TimeFormat)},
+		"Digest":         {"SHA-256=" + b64(sum[:])},
+		"Content-Digest": {"sha-256=:" + b64(sum[:]) + ":"},
+	}}
+}
+
+// cavage signs as ADMP's guide describes, without the library under test.
+func cavage(r *Request, covered string) *Request {
+	var lines []string
+	for name := range strings.FieldsSeq(covered) {
+		value := map[string]string{"(request-target)": "post " + r.Target, "host": r.Host}[name] + r.Header.Get(name)
+		lines = append(lines, name+": "+value)
+	}
+	r.Header.Set("Signature", fmt.Sprintf(`keyId="agent://x",algorithm="ed25519",headers="%s",signature="%s"`,
+		covered, b64(ed25519.Sign(private, []byte(strings.Join(lines, "\n"))))))
+	return r
+}
+
+func rfc9421(r *Request, params string, components ...string) *Request {
+	var base, names []string
+	for _, line := range components {
+		name, _, _ := strings.Cut(line, ": ")
+		base, names = append(base, line), append(names, name)
+	}
+	input := "(" + strings.Join(names, " ") + ")" + params
+	signed := strings.Join(append(base, `"@signature-params": `+input), "\n")
+	r.Header.Set("Signature-Input", "s="+input)
+	r.Header.Set("Signature", "s=:"+b64(ed25519.Sign(private, []byte(signed)))+":")
+	return r
+}
+
+func outcome(r *Request) string {
+	sig, err := Parse(r, time.Now())
+	switch {
+	case err != nil:
+		return fault.Code(err)
+	case !sig.Verify(public):
+		return "wrong"
+	}
+	return fmt.Sprintf("host=%v body=%v", sig.CoversHost, sig.CoversBody)
+}
+
+func edited(r *Request, edit func(*Request)) *Request {
+	edit(r)
+	return r
+}
+
+func replaced(r *Request, old, with string) *Request {
+	r.Header.Set("Signature", strings.Replace(r.Header.Get("Signature"), old, with, 1))
+	return r
+}
+
+func TestCavageSignatures(t *testing.T) {
+	const client, node = "(request-target) host date", "(request-target) host date digest"
+	dated := func(offset time.Duration) *Request {
+		return edited(request("/a"), func(r *Request) { r.Header.Set("Date", time.Now().Add(offset).UTC().Format(http.TimeFormat)) })
+	}
+	for name, c := range map[string]struct {
+		request *Request
+		want    string
+	}{
+		"escaped path":    {cavage(request("/api/agents/agent%3A%2F%2Fx/inbox/pull?a=b+c"), client), "host=true body=false"},
+		"with digest":     {cavage(request("/a"), node), "host=true body=true"},
+		"without host":    {cavage(request("/a"), "(request-target) date"), "host=false body=false"},
+		"spaces":          {replaced(cavage(request("/a"), client), `",algorithm="ed25519",`, `" , algorithm="hs2019", `), "host=true body=false"},
+		"comma in keyId":  {replaced(cavage(request("/a"), client), "agent://x", "a,b=c"), "host=true body=false"},
+		"authorization":   {edited(cavage(request("/a"), client), func(r *Request) { r.Header.Set("Authorization", "Bearer signature") }), "host=true body=false"},
+		"decoded path":    {edited(cavage(request("/a/inbox"), client), func(r *Request) { r.Target = "/a%2Finbox" }), "wrong"},
+		"query left out":  {edited(cavage(request("/a"), client), func(r *Request) { r.Target = "/a?all=1" }), "wrong"},
+		"another host":    {edited(cavage(request("/a"), client), func(r *Request) { r.Host = "other.test" }), "wrong"},
+		"another method":  {edited(cavage(request("/a"), client), func(r *Request) { r.Method = "DELETE" }), "wrong"},
+		"another body":    {edited(cavage(request("/a"), node), func(r *Request) { r.Body = []byte("[]") }), "digest_mismatch"},
+		"weak digest":     {cavage(edited(request("/a"), func(r *Request) { r.Header.Set("Digest", "MD5=AA==") }), node), "signature_malformed"},
+		"date only":       {cavage(request("/a"), "date"), "signature_incomplete"},
+		"date not signed": {cavage(request("/a"), "(request-target) host"), "signature_undated"},
+		"old":             {cavage(dated(-6*time.Minute), client), "signature_stale"},
+		"future":          {cavage(dated(6*time.Minute), client), "signature_stale"},
+		"slightly old":    {cavage(dated(-4*time.Minute), client), "host=true body=false"},
+		"rsa":             {replaced(cavage(request("/a"), client), "ed25519", "rsa-sha256"), "signature_algorithm"},
+		"two keyIds":      {replaced(cavage(request("/a"), client), "algorithm", `keyId="y",algorithm`), "signature_malformed"},
+		"absent header":   {cavage(request("/a"), client+" x-none"), "signature_malformed"},
+	} {
+		if got := outcome(c.request); got != c.want {
+			t.Errorf("%s: got %s, want %s", name, got, c.want)
+		}
+	}
+}
+
+func TestRFC9421Signatures(t *testing.T) {
+	fresh := fmt.Sprintf(`;created=%d;keyid="k"`, time.Now().Unix())
+	method, uri, path := `"@method": POST`, `"@target-uri": https://node.test/a?b=c`, `"@path": /a`
+	digest := `"content-digest": ` + request("").Header.Get("Content-Digest")
+	for name, c := range map[string]struct {
+		request *Request
+		want    string
+	}{
+		"whole":          {rfc9421(request("/a?b=c"), fresh+`;alg="ed25519"`, method, uri, digest), "host=true body=true"},
+		"in parts":       {rfc9421(request("/a?b=c"), fresh, method, path, `"@query": ?b=c`), "host=false body=false"},
+		"query left out": {rfc9421(request("/a?b=c"), fresh, method, path), "signature_incomplete"},
+		"no method":      {rfc9421(request("/a?b=c"), fresh, uri), "signature_incomplete"},
+		"another target": {rfc9421(request("/a?b=d"), fresh, method, uri), "wrong"},
+		"another body":   {edited(rfc9421(request("/a?b=c"), fresh, method, uri, digest), func(r *Request) { r.Header.Del("Digest"); r.Body = nil }), "digest_mismatch"},
+		"old":            {rfc9421(request("/a"), `;created=1618884473;keyid="k"`, method, path), "signature_stale"},
+		"expired":        {rfc9421(request("/a"), fresh+";expires=1", method, path), "signature_stale"},
+		"undated":        {rfc9421(request("/a"), `;keyid="k"`, method, path), "signature_undated"},
+		"hmac":           {rfc9421(request("/a"), fresh+`;alg="hmac-sha256"`, method, path), "signature_algorithm"},
+		"bytes for alg":  {rfc9421(request("/a"), fresh+`;alg=:AA==:`, method, path), "signature_algorithm"},
+		"repeated":       {rfc9421(request("/a"), fresh, method, path, path), "signature_malformed"},
+	} {
+		if got := outcome(c.request); got != c.want {
+			t.Errorf("%s: got %s, want %s", name, got, c.want)
+		}
+	}
+}
+
+// The request, key and signature are those of RFC 9421 B.1.4 and B.2.6.
+func TestRFC9421Example(t *testing.T) {
+	key, _ := base64.RawURLEncoding.DecodeString("JrQLj5P_89iXES9-vFgrIy29clF9CC_oPPsw3c5D0bs")
+	r := &Request{Method: "POST", Host: "example.com", Target: "/foo", Header: http.Header{
+		"Date": {"Tue, 20 Apr 2021 02:07:55 GMT"}, "Content-Type": {"application/json"}, "Content-Length": {"18"},
+		"Signature-Input": {`sig-b26=("date" "@method" "@path" "@authority" "content-type" "content-length");created=1618884473;keyid="test-key-ed25519"`},
+		"Signature":       {"sig-b26=:wqcAqbmYJ2ji2glfAMaRy4gruYYnx2nEFN2HN6jrnDnQCK1u02Gb04v9EDgwUPiu4A0w6vuQv5lIp5WPpBKRCw==:"},
+	}}
+	sig, err := Parse(r, time.Unix(1618884473, 0))
+	if err != nil || !sig.Verify(key) || sig.Verify(public) || sig.Verify(key[:31]) {
+		t.Errorf("got %+v, %v", sig, err)
+	}
+}
+
+func TestWhatWeSignIsWhatTheGuideWouldSign(t *testing.T) {
+	for _, address := range []string{"https://node.test", "https://node.test/a%2Fb?c=d+e"} {
+		req, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, address, nil)
+		if err := Sign(req, []byte("{}"), "agent://x", private); err != nil {
+			t.Fatal(err)
+		}
+		want := request(req.URL.RequestURI())
+		want.Header.Set("Date", req.Header.Get("Date"))
+		if got, want := req.Header.Get("Signature"), cavage(want, "(request-target) host date digest").Header.Get("Signature"); got != want {
+			t.Errorf("got  %s\nwant %s", got, want)
+		}
+	}
+}
+
+func TestParametersRoundTrip(t *testing.T) {
+	lists := rapid.MapOfN(rapid.StringMatching(`[a-z]{1,8}`), rapid.StringMatching(`[ ,=#%:/a-zA-Z0-9]{0,12}`), 1, 5)
+	for seed := range 300 {
+		want := lists.Example(seed)
+		var pairs []string
+		for name, value := range want {
+			pairs = append(pairs, strings.ToUpper(name)+`="`+value+`"`)
+		}
+		if got, err := parseParameters(strings.Join(pairs, []string{",", " ,\t"}[seed%2])); err != nil || !maps.Equal(got, want) {
+			t.Fatalf("%v gave %v, %v", pairs, got, err)
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add(cavage(request("/other"), "(request-target) host date").Header.Get("Signature"), "", "")
+	f.Add(`keyId="a",created=1,expires=99999999999,headers="(request-target) (created) (expires) date",signature="AA=="`, "", "")
+	f.Add("s=:AA==:", fmt.Sprintf(`s=("@method" "@path");created=%d;keyid="k";d=@1;e=%%"a"`, time.Now().Unix()), "sha-512=:AA==:")
+	f.Fuzz(func(t *testing.T, signature, input, digest string) {
+		r := request("/a")
+		r.Header.Set("Signature", signature)
+		if input != "" {
+			r.Header.Set("Signature-Input", input)
+			r.Header.Set("Content-Digest", digest)
+		}
+		if sig, err := Parse(r, time.Now()); err == nil && sig.Verify(public) {
+			t.Error("a signature that the key never made was verified")
+		} else if err != nil && fault.From(err).Passing() {
+			t.Errorf("bad input reads as the node's fault: %v", err)
+		}
+	})
+}

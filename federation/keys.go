@@ -1,0 +1,158 @@
+package federation
+
+import (
+	"bytes"
+	"context"
+	"crypto/ed25519"
+	"slices"
+
+	"github.com/uptrace/bun"
+
+	"waypost/did"
+	"waypost/internal/store"
+)
+
+// What a stored key is for.
+const (
+	signing    = "signing"
+	encryption = "encryption"
+	witnessed  = "witnessed" // seen in use by a remote signer; kept as history, never trusted
+)
+
+const keptRemoteKeys = 10
+
+// Keys is an agent's public keys. Either may be absent.
+type Keys struct {
+	Signing    ed25519.PublicKey
+	Encryption []byte // X25519
+}
+
+// PublicKey is one entry in a key history.
+type PublicKey struct {
+	bun.BaseModel `bun:"table:public_keys"`
+
+	Owner     string // a DID
+	Purpose   string
+	Version   int
+	Material  []byte
+	CreatedAt store.Time
+	RetiredAt store.Time // when it stops counting
+}
+
+func (k Keys) check() error {
+	if k.Signing == nil {
+		return nil
+	}
+	_, err := did.CheckKey(k.Signing)
+	return err
+}
+
+func (k Keys) install(tx *store.Tx, owner string) error {
+	for purpose, material := range map[string][]byte{signing: k.Signing, encryption: k.Encryption} {
+		if material == nil {
+			continue
+		}
+		if err := tx.Do(`UPDATE public_keys SET retired_at = $3 WHERE owner = $1 AND purpose = $2 AND retired_at = 0`,
+			owner, purpose, store.Now()); err != nil {
+			return err
+		}
+		if _, err := appendKey(tx, owner, purpose, material); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func appendKey(tx *store.Tx, owner, purpose string, material []byte) (version int, err error) {
+	version, err = store.Value[int](tx, `SELECT COALESCE(MAX(version), 0) + 1 FROM public_keys WHERE owner = $1 AND purpose = $2`, owner, purpose)
+	if err != nil {
+		return 0, err
+	}
+	return version, store.Insert(tx, &PublicKey{Owner: owner, Purpose: purpose, Version: version, Material: material, CreatedAt: store.Now()})
+}
+
+// liveKeys returns the keys that count now, newest first.
+func liveKeys(db store.Reader, owner, purpose string) ([]*PublicKey, error) {
+	return store.All[PublicKey](db, `WHERE owner = $1 AND purpose = $2 AND (retired_at = 0 OR retired_at > $3) ORDER BY version DESC`,
+		owner, purpose, store.Now())
+}
+
+// CurrentKeys returns a local agent's newest keys.
+func (r *Registry) CurrentKeys(ctx context.Context, agent *Agent) (Keys, error) {
+	current, err := store.All[PublicKey](r.db.Read(ctx), `WHERE owner = $1 AND retired_at = 0`, agent.DID)
+	var keys Keys
+	for _, key := range current {
+		switch key.Purpose {
+		case signing:
+			keys.Signing = key.Material
+		case encryption:
+			keys.Encryption = key.Material
+		}
+	}
+	return keys, err
+}
+
+// RotateKeys replaces those of an agent's keys that are given. The old ones stop
+// counting at once and stay in its history.
+func (r *Registry) RotateKeys(ctx context.Context, by *Principal, address Address, keys Keys) (*Agent, error) {
+	agent, err := r.manage(ctx, by, address)
+	if err != nil {
+		return nil, err
+	}
+	if err := by.MustProveBody(); err != nil {
+		return nil, err
+	}
+	if err := keys.check(); err != nil {
+		return nil, err
+	}
+	return agent, r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error { return keys.install(tx, agent.DID) })
+}
+
+// signer is a remote DID and the key that it was just seen to use.
+type signer struct {
+	did string
+	key ed25519.PublicKey
+}
+
+// witness follows a known signer's change of key. The change is trusted, as its
+// document is; but it is also how a hijacked domain would look, so the operator is told.
+func (r *Registry) witness(ctx context.Context, s *signer, history []*PublicKey) error {
+	if len(history) == 0 || s.in(history) {
+		return nil
+	}
+	return r.db.Write(ctx, store.Locks{s.did}, func(tx *store.Tx) error {
+		history, err := liveKeys(tx, s.did, witnessed)
+		if err != nil || s.in(history) {
+			return err
+		}
+		version, err := appendKey(tx, s.did, witnessed, s.key)
+		if err != nil {
+			return err
+		}
+		tx.AfterCommit(func() {
+			r.log.Warn("a remote signer changed its key; if its owner did not, block the domain", "did", s.did, "key", did.Multibase(s.key))
+		})
+		return tx.Do(`DELETE FROM public_keys WHERE owner = $1 AND purpose = $2 AND version <= $3`, s.did, witnessed, version-keptRemoteKeys)
+	})
+}
+
+// remember starts the history of a signer that has none.
+func (s *signer) remember(tx *store.Tx) error {
+	if known, err := store.Exists(tx, `SELECT 1 FROM public_keys WHERE owner = $1`, s.did); known || err != nil {
+		return err
+	}
+	first := &PublicKey{Owner: s.did, Purpose: witnessed, Version: 1, Material: s.key, CreatedAt: store.Now()}
+	return store.InsertOr(tx, first, `ON CONFLICT DO NOTHING`)
+}
+
+func (s *signer) in(history []*PublicKey) bool {
+	return slices.ContainsFunc(history, func(k *PublicKey) bool { return bytes.Equal(k.Material, s.key) })
+}
+
+// KeyChanges returns the latest keys that remote nodes and agents have changed to, newest first.
+func (r *Registry) KeyChanges(ctx context.Context, by *Principal) ([]*PublicKey, error) {
+	if err := by.MustBeAdmin(); err != nil {
+		return nil, err
+	}
+	return store.All[PublicKey](r.db.Read(ctx), `WHERE purpose = $1 AND version > 1 ORDER BY created_at DESC LIMIT 1000`, witnessed)
+}

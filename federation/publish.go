@@ -1,0 +1,71 @@
+package federation
+
+import (
+	"context"
+	"crypto/ed25519"
+
+	"waypost/did"
+)
+
+// InboxPath is where a node takes batches from other nodes.
+const InboxPath = "/federation/v1/inbox"
+
+// Service types in DID documents.
+const (
+	serviceNode  = "WaypostNode"
+	serviceInbox = "WaypostInbox"
+	serviceCard  = "A2AAgentCard"
+	serviceADMP  = "ADMPInbox"
+)
+
+// Published returns the agent at an address if it is one that this node publishes.
+func (r *Registry) Published(ctx context.Context, address Address, orgID string) (*Agent, error) {
+	agent, err := r.Find(ctx, address, orgID)
+	if err == nil && (!agent.Local() || !agent.Active()) {
+		return nil, agentNotFound(address)
+	}
+	return agent, err
+}
+
+// CardURL returns where a local agent's A2A card is published.
+func (a *Agent) CardURL() string {
+	return a.Web().Host().Origin() + "/a2a/" + a.Handle + "/.well-known/agent-card.json"
+}
+
+// NodeDocument returns the node's own DID document.
+func (r *Registry) NodeDocument() *did.Document {
+	return &did.Document{
+		ID:       r.NodeDID(),
+		Keys:     []did.Key{{Fragment: keyFragment(r.key.Version), Public: r.key.private.Public().(ed25519.PublicKey)}},
+		Services: []did.Service{r.inboxService()},
+	}
+}
+
+func (r *Registry) inboxService() did.Service {
+	return did.Service{Fragment: "inbox", Type: serviceInbox, Endpoint: r.config.Domain.Origin() + InboxPath}
+}
+
+// Document returns the DID document of an organisation's agent.
+func (r *Registry) Document(ctx context.Context, org *Org, address Address) (*did.Document, error) {
+	agent, err := r.Published(ctx, address, org.ID)
+	if err != nil {
+		return nil, err
+	}
+	if agent.OrgID != org.ID {
+		return nil, agentNotFound(address)
+	}
+	keys, err := liveKeys(r.db.Read(ctx), agent.DID, signing)
+	if err != nil {
+		return nil, err
+	}
+	doc := &did.Document{ID: agent.Web(), AlsoKnownAs: []string{"acct:" + agent.Handle}, Services: []did.Service{
+		{Fragment: "node", Type: serviceNode, Endpoint: r.NodeDID().String()},
+		r.inboxService(),
+		{Fragment: "card", Type: serviceCard, Endpoint: agent.CardURL()},
+		{Fragment: "admp-inbox", Type: serviceADMP, Endpoint: org.Host().Origin() + "/api/agents/" + agent.Handle + "/messages"},
+	}}
+	for _, key := range keys {
+		doc.Keys = append(doc.Keys, did.Key{Fragment: keyFragment(key.Version), Public: key.Material})
+	}
+	return doc, nil
+}

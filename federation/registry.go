@@ -1,0 +1,110 @@
+package federation
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strconv"
+
+	"github.com/uptrace/bun"
+	"golang.org/x/time/rate"
+
+	"waypost/did"
+	"waypost/federation/internal/signature"
+	"waypost/internal/egress"
+	"waypost/internal/memo"
+	"waypost/internal/store"
+)
+
+// Config is what an operator decides about a node's identity and admission.
+type Config struct {
+	Domain  did.Host
+	Policy  Policy     // for organisations that have none of their own
+	Allowed []did.Host // besides those allowed while running
+}
+
+// Registry knows the node's organisations and agents, and finds those of other nodes.
+type Registry struct {
+	config Config
+	db     *store.DB
+	log    *slog.Logger
+	home   *Org
+	key    *nodeKey
+
+	documents *did.Resolver
+	fingers   *memo.Cache[Address, did.Web]
+	// strangers limits the lookups that callers unknown to this node can cause.
+	strangers *rate.Limiter
+}
+
+// nodeKey is kept in the database so that replicas and backups have it.
+type nodeKey struct {
+	bun.BaseModel `bun:"table:node_keys"`
+
+	Version   int
+	Seed      []byte
+	CreatedAt store.Time
+
+	private ed25519.PrivateKey
+}
+
+// NewRegistry opens the node's identity, making its key and home organisation on first use.
+func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egress.Client, log *slog.Logger) (*Registry, error) {
+	r := &Registry{
+		config: config, db: db, log: log,
+		documents: did.NewResolver(client),
+		fingers:   memo.New(cachedHandles, fingerThrough(client)),
+		strangers: rate.NewLimiter(strangerLookupRate, strangerLookupBurst),
+	}
+	if config.Domain.Local() {
+		r.strangers.SetLimit(rate.Inf)
+	}
+	err := db.Write(ctx, store.Locks{"node"}, func(tx *store.Tx) (err error) {
+		if r.home, err = store.Maybe[Org](tx, `WHERE home`); err != nil {
+			return err
+		}
+		if r.home == nil {
+			if err := r.found(tx); err != nil {
+				return err
+			}
+		}
+		r.key, err = store.One[nodeKey](tx, `ORDER BY version DESC LIMIT 1`)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	if r.home.Domain != config.Domain.String() {
+		return nil, fmt.Errorf("this data belongs to the node %s, not %s, and its agents' identities depend on that; "+
+			"start it with --domain %[1]s, or use other --data", r.home.Domain, config.Domain)
+	}
+	r.key.private = ed25519.NewKeyFromSeed(r.key.Seed)
+	return r, nil
+}
+
+func (r *Registry) found(tx *store.Tx) error {
+	r.home = newOrg(homeSlug, r.config.Domain)
+	r.home.Home, r.home.Name = true, r.home.Domain
+	if err := store.Insert(tx, r.home); err != nil {
+		return err
+	}
+	key := &nodeKey{Version: 1, Seed: make([]byte, ed25519.SeedSize), CreatedAt: store.Now()}
+	rand.Read(key.Seed)
+	return store.Insert(tx, key)
+}
+
+// Domain returns the node's domain.
+func (r *Registry) Domain() did.Host { return r.config.Domain }
+
+// NodeDID returns the identifier that the node signs with.
+func (r *Registry) NodeDID() did.Web { return did.Root(r.config.Domain) }
+
+// Sign signs a new request to another node.
+func (r *Registry) Sign(req *http.Request, body []byte) error {
+	return signature.Sign(req, body, r.NodeDID().String()+"#"+keyFragment(r.key.Version), r.key.private)
+}
+
+func keyFragment(version int) string { return "key-" + strconv.Itoa(version) }
