@@ -1,0 +1,161 @@
+package relay
+
+import (
+	"context"
+	"strings"
+
+	"waypost/federation"
+	"waypost/internal/store"
+	"waypost/internal/wake"
+)
+
+// Archive shows messages and conversations to their parties. To anyone else they do not exist.
+type Archive struct{ *ledger }
+
+// Letter is a message with its sender and recipient.
+type Letter struct {
+	*Message
+	From, To *federation.Agent
+}
+
+// Thread is a conversation with its parties.
+type Thread struct {
+	*Conversation
+	Initiator, Responder *federation.Agent
+}
+
+// Letter returns a message that the caller sent or received.
+func (a *Archive) Letter(ctx context.Context, by *federation.Principal, id string) (*Letter, error) {
+	return a.letter(ctx, by, id)
+}
+
+func (l *ledger) letter(ctx context.Context, by *federation.Principal, id string) (*Letter, error) {
+	m, err := store.Maybe[Message](l.db.Read(ctx), `WHERE id = $1 AND type <> ''`, strings.ToLower(id))
+	if err != nil {
+		return nil, err
+	}
+	if m == nil {
+		return nil, messageNotFound(id)
+	}
+	letters, err := l.letters(ctx, []*Message{m}, by.Agent())
+	if err != nil {
+		return nil, err
+	}
+	if !by.Owns(letters[0].From) && !by.Owns(letters[0].To) {
+		return nil, messageNotFound(id)
+	}
+	return letters[0], nil
+}
+
+// letters looks up the parties of messages, apart from those that are at hand.
+func (l *ledger) letters(ctx context.Context, messages []*Message, atHand ...*federation.Agent) ([]*Letter, error) {
+	agents := l.roster(atHand...)
+	letters := make([]*Letter, len(messages))
+	for i, m := range messages {
+		from, to, err := agents.pair(ctx, m.FromID, m.ToID)
+		if err != nil {
+			return nil, err
+		}
+		letters[i] = &Letter{Message: m, From: from, To: to}
+	}
+	return letters, nil
+}
+
+// Thread returns a conversation that the caller is part of.
+func (a *Archive) Thread(ctx context.Context, by *federation.Principal, id string) (*Thread, error) {
+	return a.thread(ctx, by, id)
+}
+
+func (l *ledger) thread(ctx context.Context, by *federation.Principal, id string) (*Thread, error) {
+	c, err := loadConversation(l.db.Read(ctx), strings.ToLower(id))
+	if err != nil {
+		return nil, err
+	}
+	if c == nil {
+		return nil, conversationNotFound(id)
+	}
+	initiator, responder, err := l.roster(by.Agent()).pair(ctx, c.InitiatorID, c.ResponderID)
+	if err != nil {
+		return nil, err
+	}
+	if !by.Owns(initiator) && !by.Owns(responder) {
+		return nil, conversationNotFound(id)
+	}
+	return &Thread{Conversation: c, Initiator: initiator, Responder: responder}, nil
+}
+
+var logPage = `WHERE seq IN (` + bounded(`SELECT seq, COALESCE(length(content), 0) AS size FROM messages
+	WHERE conversation_id = $1 AND seq > $2 ORDER BY seq LIMIT $3`, "ASC") + `) ORDER BY seq`
+
+// Log returns up to limit entries of a conversation that follow a Seq, and fewer if they are large.
+func (a *Archive) Log(ctx context.Context, thread *Thread, after int64, limit int) ([]*Letter, error) {
+	messages, err := store.All[Message](a.db.Read(ctx), logPage, thread.ID, after, limit)
+	if err != nil {
+		return nil, err
+	}
+	return a.letters(ctx, messages, thread.Initiator, thread.Responder)
+}
+
+// Watch is woken when a conversation's log grows or one of its messages changes state.
+func (a *Archive) Watch(thread *Thread) *wake.Watch { return a.bus.Watch(conversationTopic(thread.ID)) }
+
+// Delivery is where a message is, as its sender sees it.
+type Delivery struct {
+	State    string `json:"state" enum:"queued,awaiting_approval,delivered,failed"`
+	Code     string `json:"code,omitzero" doc:"Why it is held or has failed."`
+	Detail   string `json:"detail,omitzero"`
+	Attempts int64  `json:"attempts,omitzero" doc:"Failed tries in a row to reach the other node."`
+	RetryAt  string `json:"retry_at,omitzero" format:"date-time"`
+}
+
+// Delivery returns what is known from the message alone.
+func (m *Message) Delivery() Delivery {
+	switch m.State {
+	case Queued, AwaitingApproval:
+		return Delivery{State: string(m.State), Code: m.Code, Detail: m.Detail}
+	case Undeliverable, Expired:
+		return Delivery{State: string(Undeliverable), Code: m.Code, Detail: m.Detail}
+	}
+	return Delivery{State: "delivered"}
+}
+
+// Trace is Message.Delivery, and also says why a queued message has not left.
+func (a *Archive) Trace(ctx context.Context, letter *Letter) (Delivery, error) {
+	delivery := letter.Delivery()
+	if letter.State != Queued {
+		return delivery, nil
+	}
+	lane, err := a.outbox.Lane(ctx, laneOf(letter.To.Node))
+	if lane != nil && lane.LastError != "" {
+		delivery.Code, delivery.Detail = "peer_unreachable", lane.LastError
+		delivery.Attempts, delivery.RetryAt = lane.Failures, lane.RetryAt.String()
+	}
+	return delivery, err
+}
+
+// roster looks each agent up once.
+type roster struct {
+	registry *federation.Registry
+	known    map[string]*federation.Agent
+}
+
+func (l *ledger) roster(atHand ...*federation.Agent) roster {
+	r := roster{registry: l.registry, known: map[string]*federation.Agent{}}
+	for _, agent := range atHand {
+		if agent != nil {
+			r.known[agent.ID] = agent
+		}
+	}
+	return r
+}
+
+func (r roster) pair(ctx context.Context, firstID, secondID string) (first, second *federation.Agent, err error) {
+	for _, id := range []string{firstID, secondID} {
+		if r.known[id] == nil {
+			if r.known[id], err = r.registry.ByID(ctx, id); err != nil {
+				return nil, nil, err
+			}
+		}
+	}
+	return r.known[firstID], r.known[secondID], nil
+}

@@ -1,0 +1,90 @@
+package relay
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/json"
+	"strings"
+	"unicode"
+
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+)
+
+// MaxContent is the limit on a message's content as JSON, in bytes.
+const MaxContent = 4 << 20
+
+const maxType = 255
+
+// Content is what a message says. It never changes, and crosses between nodes as it is.
+type Content struct {
+	Payload json.RawMessage `json:"payload,omitzero"` // cleartext: any JSON value
+
+	Encrypted  string `json:"encrypted_payload,omitzero"` // base64url, opaque to nodes
+	Encryption string `json:"encryption_version,omitzero"`
+	SigningKID string `json:"sender_signing_kid,omitzero"`
+
+	ContentType   string          `json:"content_type,omitzero"`
+	PayloadSchema string          `json:"payload_schema,omitzero"`
+	Metadata      json.RawMessage `json:"metadata,omitzero"`
+	Attestations  json.RawMessage `json:"sender_attestations,omitzero"`
+
+	Subject       string          `json:"subject,omitzero"`
+	CorrelationID string          `json:"correlation_id,omitzero"`
+	Headers       json.RawMessage `json:"headers,omitzero"`
+	Seal          *Seal           `json:"seal,omitzero"`
+
+	A2A json.RawMessage `json:"a2a,omitzero"` // the A2A message's fields other than its parts
+}
+
+// Seal is an agent's own signature of a message, with the strings that it signed.
+type Seal struct {
+	Timestamp string `json:"timestamp"`
+	From      string `json:"from"`
+	To        string `json:"to"`
+	KeyID     string `json:"kid,omitzero"`
+	Signature string `json:"sig"`
+}
+
+// sealedText returns what a seal signs, given the payload's bytes.
+func (c *Content) sealedText(payload []byte) []byte {
+	if codec.Kind(payload) == 0 {
+		payload = []byte("{}")
+	}
+	hash := sha256.Sum256(payload)
+	return []byte(strings.Join([]string{
+		c.Seal.Timestamp, base64.StdEncoding.EncodeToString(hash[:]), c.Seal.From, c.Seal.To, c.CorrelationID,
+	}, "\n"))
+}
+
+// check holds a message to the limits that every node applies.
+func (c *Content) check(kind string, encoded []byte) error {
+	if kind == "" || len(kind) > maxType || !printable(kind) {
+		return fault.Invalid.New("invalid_type", "a message's type is 1 to 255 bytes without control characters")
+	}
+	if len(encoded) > MaxContent {
+		return fault.TooLarge.New("too_large", "the message is %d bytes; the limit is 4 MiB", len(encoded))
+	}
+	for name, value := range map[string]json.RawMessage{"metadata": c.Metadata, "headers": c.Headers, "a2a": c.A2A} {
+		if !codec.ObjectOrAbsent(value) {
+			return fault.Invalid.New("invalid_field", "%s must be an object", name)
+		}
+	}
+	if kind := codec.Kind(c.Attestations); kind != 0 && kind != '[' {
+		return fault.Invalid.New("invalid_field", "sender_attestations must be an array")
+	}
+	return codec.CheckDepth(encoded, codec.MaxDepth)
+}
+
+func printable(s string) bool { return !strings.ContainsFunc(s, unicode.IsControl) }
+
+// tidy makes another node's words fit to store and show.
+func tidy(s string, limit int) string {
+	s = strings.ToValidUTF8(s[:min(len(s), limit)], "")
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return ' '
+		}
+		return r
+	}, s)
+}

@@ -1,0 +1,96 @@
+package relay
+
+import (
+	"encoding/json"
+
+	"github.com/google/uuid"
+	"github.com/uptrace/bun"
+
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+const (
+	maxContextID = 255
+	maxMetadata  = 4 << 10
+)
+
+// Conversation is an exchange between two agents. It has the same id on both their nodes.
+type Conversation struct {
+	bun.BaseModel `bun:"table:conversations"`
+
+	ID          string
+	InitiatorID string
+	ResponderID string
+	Relayed     bool // one party is reached through its own node
+	Task        bool // it was begun over A2A, so a plain answer completes it
+	ContextID   string
+	ParentID    string
+	Metadata    []byte
+	CreatedAt   store.Time
+
+	Status        Status
+	StatusVersion int
+	StatusBy      string // the agent that last moved it
+	StatusAt      store.Time
+}
+
+// Opening is what a conversation's first message says about the conversation.
+type Opening struct {
+	Task      bool            `json:"task,omitzero"`
+	ContextID string          `json:"context_id,omitzero"`
+	ParentID  string          `json:"parent_id,omitzero"`
+	Metadata  json.RawMessage `json:"metadata,omitzero"`
+}
+
+func (o *Opening) check() error {
+	switch {
+	case len(o.ContextID) > maxContextID || !printable(o.ContextID):
+		return fault.Invalid.New("invalid_context", "a context id is up to 255 bytes without control characters")
+	case o.ParentID != "" && !isID(o.ParentID):
+		return fault.Invalid.New("invalid_id", "the parent conversation's id must be a UUID")
+	case len(o.Metadata) > maxMetadata || !codec.ObjectOrAbsent(o.Metadata):
+		return fault.Invalid.New("invalid_metadata", "a conversation's metadata must be an object of at most 4 KiB")
+	}
+	return nil
+}
+
+func (o *Opening) conversation(id, initiator, responder string, relayed bool) *Conversation {
+	now := store.Now()
+	return &Conversation{
+		ID: id, InitiatorID: initiator, ResponderID: responder, Relayed: relayed,
+		Task: o.Task, ContextID: o.ContextID, ParentID: o.ParentID, Metadata: o.Metadata, CreatedAt: now,
+		Status: Submitted, StatusBy: initiator, StatusAt: now,
+	}
+}
+
+func (c *Conversation) has(agentID string) bool {
+	return agentID == c.InitiatorID || agentID == c.ResponderID
+}
+
+func (c *Conversation) move(to Status, version int, by string) {
+	c.Status, c.StatusVersion, c.StatusBy, c.StatusAt = to, max(version, c.StatusVersion), by, store.Now()
+}
+
+func (c *Conversation) saveStatus(tx *store.Tx) error {
+	return tx.Do(`UPDATE conversations SET status = $2, status_version = $3, status_by = $4, status_at = $5 WHERE id = $1`,
+		c.ID, c.Status, c.StatusVersion, c.StatusBy, c.StatusAt)
+}
+
+func loadConversation(db store.Reader, id string) (*Conversation, error) {
+	return store.Maybe[Conversation](db, `WHERE id = $1`, id)
+}
+
+func conversationNotFound(id string) error {
+	return fault.NotFound.New("conversation_not_found", "there is no conversation %.60q that this caller is part of", id)
+}
+
+// newID returns an id that sorts by time, which keeps indexes compact.
+func newID() string { return uuid.Must(uuid.NewV7()).String() }
+
+// isID reports whether s is a UUID in its lower-case form.
+func isID(s string) bool {
+	id, err := uuid.Parse(s)
+	return err == nil && id.String() == s
+}

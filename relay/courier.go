@@ -1,0 +1,222 @@
+package relay
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/egress"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+	"waypost/relay/internal/outbox"
+)
+
+const (
+	nodeLanes = "node"
+	// How long an item without a time to live is tried for.
+	queueLifetime = 7 * 24 * time.Hour
+
+	maxCode   = 64
+	maxDetail = 1000
+)
+
+var batchLimits = egress.Limits{Time: 30 * time.Second, Bytes: 2 << 20}
+
+func laneOf(node string) string { return nodeLanes + ":" + node }
+
+// dispatch queues a message for its recipient's node. The entry holds all but the
+// content, which is read from the message when it leaves.
+func (l *ledger) dispatch(tx *store.Tx, s *sending, c *Conversation, m *Message) error {
+	it := &item{
+		Kind: kindMessage, ID: m.ID, From: s.from.Web(), To: s.to.Web(), Type: m.Type,
+		CreatedAt: m.CreatedAt.Time(), ExpiresAt: m.ExpiresAt.Time(),
+		Conversation: &wireConversation{ID: c.ID, Opening: Opening{Task: c.Task, ContextID: c.ContextID, ParentID: c.ParentID, Metadata: c.Metadata}},
+	}
+	if it.Conversation.Initiator = it.From; m.Answer {
+		it.Conversation.Initiator = it.To
+	}
+	if s.original != nil {
+		it.InReplyTo = s.original.wireID()
+	}
+	if m.MovedTo != "" {
+		it.Status = &wireStatus{State: m.MovedTo, Version: c.StatusVersion}
+	}
+	return l.stage(tx, s.to, it, &outbox.Entry{Ref: m.Seq, Sender: m.FromID, Gated: !m.Answer, Size: int64(len(m.Encoded)), ExpiresAt: m.ExpiresAt})
+}
+
+// announce tells an agent's node of a decision, so that it need not wait for its next try.
+func (l *ledger) announce(tx *store.Tx, agent *federation.Agent, standing federation.Standing) error {
+	return l.stage(tx, agent, &item{Kind: kindDecision, ID: newID(), To: agent.Web(), Standing: string(standing)}, &outbox.Entry{})
+}
+
+// bounce tells a sender's node that a message failed after it had arrived.
+func (l *ledger) bounce(tx *store.Tx, m *Message, code, detail string) error {
+	sender, err := federation.Stored(tx, m.FromID)
+	if err != nil || sender.Node == "" {
+		return err
+	}
+	recipient, err := federation.Stored(tx, m.ToID)
+	if err != nil {
+		return err
+	}
+	it := &item{Kind: kindBounce, ID: newID(), From: recipient.Web(), To: sender.Web(), MessageID: m.wireID(), Code: code, Detail: detail}
+	return l.stage(tx, sender, it, &outbox.Entry{Sender: recipient.ID})
+}
+
+func (l *ledger) stage(tx *store.Tx, to *federation.Agent, it *item, entry *outbox.Entry) error {
+	entry.Lane, entry.Recipient, entry.Kind, entry.Body = laneOf(to.Node), to.ID, it.Kind, codec.Must(it)
+	entry.Size += int64(len(entry.Body) + len(contentKey) + len(","))
+	entry.ExpiresAt = cmp.Or(entry.ExpiresAt, store.Now().Add(queueLifetime))
+	return l.outbox.Stage(tx, entry)
+}
+
+// courier carries outbox entries to other nodes.
+type courier struct {
+	*ledger
+	client *egress.Client
+}
+
+func (c *courier) Capacity() (int, int64) { return maxBatchItems, MaxBatchBytes - 4<<10 }
+
+func (c *courier) Deliver(ctx context.Context, destination string, entries []*outbox.Entry) ([]outbox.Outcome, error) {
+	node, err := did.ParseWeb(destination)
+	if err != nil {
+		return nil, err
+	}
+	inbox, err := c.registry.InboxOf(ctx, node)
+	if fault.Is(err, fault.Forbidden) {
+		return refuseAll(entries, fault.Code(err), err.Error()), nil
+	} else if err != nil {
+		return nil, errors.New(fault.From(err).Message)
+	}
+	body, err := c.batch(ctx, destination, entries)
+	if err != nil {
+		return nil, errors.New(fault.From(err).Message)
+	}
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, inbox, bytes.NewReader(body))
+	if err != nil {
+		return nil, fmt.Errorf("%s names an inbox that is not a URL", node)
+	}
+	req.Header.Set("Content-Type", "application/json")
+	req.Header["Idempotency-Key"] = nil // lets net/http resend on a connection that had been closed
+	if err := c.registry.Sign(req, body); err != nil {
+		return nil, err
+	}
+	res, err := c.client.Do(req, batchLimits)
+	if err != nil {
+		return nil, fmt.Errorf("cannot reach %s: %s", node.Host(), egress.Explain(err))
+	}
+	if res.Status == http.StatusOK {
+		return readReceipt(node, res.Body, len(entries))
+	}
+	return readRefusal(node, res, entries)
+}
+
+const contentKey = `,"content":`
+
+// batch writes the JSON by hand: its parts are JSON already, and need not be read again.
+func (c *courier) batch(ctx context.Context, destination string, entries []*outbox.Entry) ([]byte, error) {
+	size := int64(4 << 10)
+	for _, entry := range entries {
+		size += entry.Size
+	}
+	body := fmt.Appendf(make([]byte, 0, size), `{"version":%d,"from":"%s","to":"%s","items":[`, protocolVersion, c.registry.NodeDID(), destination)
+	for _, entry := range entries {
+		body = append(body, entry.Body[:len(entry.Body)-1]...)
+		if entry.Kind == kindMessage {
+			content, err := store.Value[[]byte](c.db.Read(ctx), `SELECT content FROM messages WHERE seq = $1`, entry.Ref)
+			if err != nil {
+				return nil, err
+			}
+			if len(content) > 0 {
+				body = append(append(body, contentKey...), content...)
+			}
+		}
+		body = append(body, "},"...)
+	}
+	return append(body[:len(body)-1], "]}"...), nil
+}
+
+func readReceipt(node did.Web, body []byte, items int) ([]outbox.Outcome, error) {
+	var receipt Receipt
+	if codec.Unmarshal(body, &receipt) != nil || len(receipt.Verdicts) != items {
+		return nil, fmt.Errorf("%s did not answer with a verdict for each item", node.Host())
+	}
+	outcomes := make([]outbox.Outcome, items)
+	for i, v := range receipt.Verdicts {
+		outcomes[i] = outbox.Outcome{Verdict: outbox.Postponed, Code: tidy(v.Code, maxCode), Detail: tidy(v.Detail, maxDetail)}
+		switch v.Verdict {
+		case accepted, duplicate:
+			outcomes[i] = outbox.Outcome{Verdict: outbox.Delivered}
+		case refused:
+			outcomes[i].Verdict = outbox.Refused
+		case pending:
+			outcomes[i].Verdict = outbox.Gated
+		}
+	}
+	return outcomes, nil
+}
+
+// readRefusal takes only three answers as final. Any other may come from a proxy,
+// a wrong clock or a key that is about to be seen, and must not cost a message.
+func readRefusal(node did.Web, res *egress.Response, entries []*outbox.Entry) ([]outbox.Outcome, error) {
+	var refusal Refusal
+	_ = codec.Unmarshal(res.Body, &refusal) // the status speaks for an answer of another shape
+	code, detail := tidy(refusal.Code, maxCode), tidy(refusal.Detail, maxDetail)
+	blamed := slices.DeleteFunc(refusal.Items, func(i int) bool { return i < 0 || i >= len(entries) })
+	switch {
+	case res.Status == http.StatusRequestEntityTooLarge && len(entries) > 1:
+		return nil, outbox.ErrTooMuch
+	case res.Status == http.StatusRequestEntityTooLarge:
+		return refuseAll(entries, "too_large", node.Host().String()+" does not take a message this large"), nil
+	case res.Status == http.StatusForbidden && code == "domain_blocked":
+		return refuseAll(entries, code, detail), nil
+	case res.Status == http.StatusForbidden && code == "not_your_agent" && len(blamed) > 0:
+		outcomes := make([]outbox.Outcome, len(entries))
+		for _, i := range blamed {
+			outcomes[i] = outbox.Outcome{Verdict: outbox.Refused, Code: code, Detail: detail}
+		}
+		return outcomes, nil
+	}
+	return nil, fmt.Errorf("%s answered %d %s", node.Host(), res.Status, cmp.Or(detail, http.StatusText(res.Status)))
+}
+
+func refuseAll(entries []*outbox.Entry, code, detail string) []outbox.Outcome {
+	return slices.Repeat([]outbox.Outcome{{Verdict: outbox.Refused, Code: code, Detail: detail}}, len(entries))
+}
+
+func (c *courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcome) error {
+	if entry.Kind != kindMessage {
+		return nil
+	}
+	// A bounce may have overtaken the receipt.
+	const unsettled = `seq = $1 AND state IN ('queued', 'awaiting_approval')`
+	if outcome.Verdict == outbox.Delivered && entry.HeldBy == "" {
+		// The usual case, which no one waits to hear of.
+		done, err := tx.Exec(`UPDATE messages SET state = 'relayed', code = '', detail = '', updated_at = $2 WHERE seq = $1 AND state = 'queued'`,
+			entry.Ref, store.Now())
+		if done > 0 || err != nil {
+			return err
+		}
+	}
+	m, err := store.Maybe[Message](tx, `WHERE `+unsettled, entry.Ref)
+	switch {
+	case m == nil:
+		return err
+	case outcome.Verdict == outbox.Delivered:
+		return c.mark(tx, m, Relayed, "", "")
+	case outcome.Verdict == outbox.Refused:
+		return c.fail(tx, m, cmp.Or(outcome.Code, refused), cmp.Or(outcome.Detail, "the other node refused it"))
+	case outcome.Verdict == outbox.Gated:
+		return c.mark(tx, m, AwaitingApproval, "approval_pending", cmp.Or(outcome.Detail, "its sender awaits an administrator's approval"))
+	}
+	return c.mark(tx, m, Queued, outcome.Code, outcome.Detail)
+}

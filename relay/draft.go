@@ -1,0 +1,138 @@
+package relay
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+)
+
+const (
+	maxSkew = 5 * time.Minute
+	maxTTL  = 365 * 24 * time.Hour
+)
+
+// Draft is a message to be sent.
+type Draft struct {
+	// As is the agent that sends it; by default the caller's own.
+	As federation.Address
+	// ID or IdempotencyKey makes sending safe to repeat. An ID that is a UUID becomes the message's.
+	ID             string
+	IdempotencyKey string
+
+	Type    string
+	Content Content
+	Status  Status        // the status to move the conversation to; by default what the message implies
+	TTL     time.Duration // how long it may wait to be taken; by default for ever
+	// Ack acknowledges the message that this one answers, in the same commit.
+	Ack bool
+}
+
+// CheckTimestamp parses the time that a sender gives a message, and refuses one far from this node's clock.
+func CheckTimestamp(text string) (time.Time, error) {
+	at, err := time.Parse(time.RFC3339, text)
+	if err != nil {
+		return at, fault.Invalid.New("invalid_timestamp", "the timestamp %.60q is not an RFC 3339 time", text)
+	}
+	if time.Since(at).Abs() > maxSkew {
+		return at, fault.Invalid.New("invalid_timestamp", "the timestamp is more than 5 minutes from this node's clock (%s)", store.Now())
+	}
+	return at, nil
+}
+
+// message checks a draft and returns it as a message that lacks its place in a conversation.
+func (p *Post) message(ctx context.Context, by *federation.Principal, from, to *federation.Agent, d *Draft) (*Message, error) {
+	m := &Message{FromID: from.ID, ToID: to.ID, Type: d.Type, CreatedAt: store.Now()}
+	if d.TTL < 0 || d.TTL > maxTTL {
+		return nil, fault.Invalid.New("invalid_ttl", "a message's time to live is at most 365 days")
+	}
+	if d.TTL > 0 {
+		m.ExpiresAt = m.CreatedAt.Add(d.TTL)
+	}
+	var err error
+	if d.Type != "" || d.Status == "" {
+		m.Encoded = codec.Must(&d.Content)
+		if err := d.Content.check(d.Type, m.Encoded); err != nil {
+			return nil, err
+		}
+	}
+	if d.Content.Seal != nil {
+		m.Once, err = p.checkSeal(ctx, by, from, to, &d.Content)
+	} else if !from.Local() {
+		err = by.MustProveBody()
+	}
+	return m, err
+}
+
+// chosenID returns the id that the sender has fixed for a draft, or "".
+func (d *Draft) chosenID(senderID string) string {
+	switch {
+	case isID(strings.ToLower(d.ID)):
+		return strings.ToLower(d.ID)
+	case d.ID != "":
+		return derivedID(senderID, "id:"+d.ID)
+	case d.IdempotencyKey != "":
+		return derivedID(senderID, "key:"+d.IdempotencyKey)
+	}
+	return ""
+}
+
+// checkSeal verifies a seal and returns the key under which it is spent.
+func (p *Post) checkSeal(ctx context.Context, by *federation.Principal, from, to *federation.Agent, c *Content) (string, error) {
+	sealedAt, err := CheckTimestamp(c.Seal.Timestamp)
+	if err != nil {
+		return "", err
+	}
+	sender, _ := federation.ParseAddress(c.Seal.From)
+	recipient, _ := federation.ParseAddress(c.Seal.To)
+	if !sender.Denotes(from) || !recipient.Denotes(to) {
+		return "", fault.Forbidden.New("seal_invalid", "the envelope's signature is not from %s to %s", from, to)
+	}
+	signature, _ := codec.Base64(c.Seal.Signature)
+	// Senders hash the body as JSON.stringify writes it, even where they indent the request.
+	payload := codec.Compact(c.Payload)
+	valid, err := p.registry.Signed(ctx, by, from, c.sealedText(payload), signature)
+	if err == nil && !valid && !bytes.Equal(payload, c.Payload) {
+		valid, err = p.registry.Signed(ctx, by, from, c.sealedText(c.Payload), signature)
+	}
+	if err != nil {
+		return "", err
+	}
+	if !valid {
+		return "", fault.Forbidden.New("seal_invalid", "no key of %s made the envelope's signature", from)
+	}
+	// Time comes first so that the index grows at one end.
+	return fmt.Sprintf("%x-%.24s", sealedAt.UnixMilli(), secret.Hash(string(signature))), nil
+}
+
+// earlier returns the message that m repeats, if any; otherwise it gives m its id.
+func (m *Message) earlier(tx *store.Tx, chosenID string) (existing *Message, err error) {
+	if m.Once != "" {
+		if existing, err = store.Maybe[Message](tx, `WHERE once = $1 AND once <> ''`, m.Once); err != nil {
+			return nil, err
+		}
+	}
+	if existing == nil && chosenID == "" {
+		m.ID = newID()
+		return nil, nil
+	}
+	if existing == nil {
+		if existing, m.ID, err = place(tx, m.FromID, chosenID); existing == nil || err != nil {
+			return nil, err
+		}
+	}
+	// Ciphertext is not compared: sealing the same text twice gives different bytes.
+	before, now := existing.Content(), m.Content()
+	if existing.ToID != m.ToID || existing.Type != m.Type || existing.InReplyTo != m.InReplyTo ||
+		before.Subject != now.Subject || !bytes.Equal(before.Payload, now.Payload) {
+		return nil, fault.Conflict.New("message_conflict", "its id, idempotency key or signature was already used for a different message")
+	}
+	return existing, nil
+}

@@ -1,0 +1,204 @@
+package relay
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+const (
+	// The senders of one batch are looked up this many at a time, for this long.
+	// Those left over are asked to try again.
+	senderLookups    = 8
+	senderLookupTime = 10 * time.Second
+
+	maxStatusVersion = 1 << 30
+)
+
+// Exchange takes batches from other nodes.
+type Exchange struct{ *ledger }
+
+// arrival is one item of a batch, and what is known of it so far.
+type arrival struct {
+	item
+	from, to *federation.Agent
+	problem  error // why it cannot be taken, if that is known before the transaction
+}
+
+// Receive stores a batch in one commit, and says what became of each item.
+func (x *Exchange) Receive(ctx context.Context, peer *federation.Peer, batch *Batch) (*Receipt, error) {
+	if err := x.checkBatch(peer, batch); err != nil {
+		return nil, err
+	}
+	arrivals := make([]*arrival, len(batch.Items))
+	for i, raw := range batch.Items {
+		arrivals[i] = readItem(raw)
+	}
+	if err := x.findSenders(ctx, peer, arrivals); err != nil {
+		return nil, err
+	}
+	locks, err := x.findRecipients(ctx, arrivals)
+	if err != nil {
+		return nil, err
+	}
+	receipt := &Receipt{Verdicts: make([]Verdict, len(arrivals))}
+	return receipt, x.db.Write(ctx, locks, func(tx *store.Tx) error {
+		in := &intake{ledger: x.ledger, tx: tx, lane: laneOf(peer.DID.String()), admitted: map[admission]error{}}
+		for i, a := range arrivals {
+			verdict, err := in.take(a)
+			if err != nil {
+				return err
+			}
+			receipt.Verdicts[i] = verdict
+		}
+		return x.outbox.Revive(tx, in.lane)
+	})
+}
+
+func (x *Exchange) checkBatch(peer *federation.Peer, batch *Batch) error {
+	from, _ := did.ParseWeb(batch.From)
+	to, _ := did.ParseWeb(batch.To)
+	switch {
+	case batch.Version != protocolVersion:
+		return fault.Invalid.New("unsupported_version", "this node speaks version %d of the protocol, not %d", protocolVersion, batch.Version)
+	case from != peer.DID:
+		return fault.Forbidden.New("wrong_node", "the batch is from %.200q, but %s signed it", batch.From, peer.DID)
+	case to != x.registry.NodeDID():
+		return fault.Forbidden.New("wrong_node", "the batch is for %.200q, but this node is %s", batch.To, x.registry.NodeDID())
+	case len(batch.Items) > maxBatchItems:
+		return fault.TooLarge.New("too_large", "the batch has %d items; the limit is %d", len(batch.Items), maxBatchItems)
+	}
+	return nil
+}
+
+func readItem(raw json.RawMessage) *arrival {
+	a := new(arrival)
+	if a.problem = codec.Unmarshal(raw, &a.item); a.problem == nil {
+		a.problem = a.check()
+	} else {
+		var named struct {
+			ID string `json:"id"`
+		}
+		_ = codec.Unmarshal(raw, &named) // the verdict repeats the id where there is one
+		a.item = item{ID: named.ID}
+	}
+	if code := fault.Code(a.problem); code != "" && code != "too_large" && code != "unknown_kind" {
+		a.problem = fault.Invalid.New("invalid_item", "%s", fault.From(a.problem).Message)
+	}
+	return a
+}
+
+func (it *item) check() error {
+	invalid := func(what string) error { return fault.Invalid.New("invalid_item", "the item needs %s", what) }
+	switch {
+	case it.Kind != kindMessage && it.Kind != kindDecision && it.Kind != kindBounce:
+		return fault.Invalid.New("unknown_kind", "this node knows no item of kind %.40q", it.Kind)
+	case !isID(it.ID):
+		return invalid("an id that is a lower-case UUID")
+	case it.To.IsZero() || (it.From.IsZero() && it.Kind != kindDecision):
+		return invalid("from and to")
+	case it.Kind == kindDecision:
+		return nil
+	case it.Kind == kindBounce && !isID(it.MessageID):
+		return invalid("a message_id")
+	case it.Kind == kindBounce:
+		return nil
+	case it.Conversation == nil || !isID(it.Conversation.ID):
+		return invalid("a conversation whose id is a lower-case UUID")
+	case it.Conversation.Initiator != it.From && it.Conversation.Initiator != it.To:
+		return invalid("a conversation whose initiator is its from or its to")
+	case it.InReplyTo != "" && !isID(it.InReplyTo):
+		return invalid("an in_reply_to that is a lower-case UUID, or none")
+	case it.Status != nil && !it.Status.valid():
+		return invalid("a status with a state other than submitted and a version from 1")
+	}
+	if err := it.Conversation.check(); err != nil || (it.Type == "" && it.Status != nil && len(it.Content) == 0) {
+		return err
+	}
+	var content Content
+	if codec.Kind(it.Content) != '{' {
+		return invalid("a type and a content object, or else a status alone")
+	}
+	if err := codec.Unmarshal(it.Content, &content); err != nil {
+		return err
+	}
+	return content.check(it.Type, it.Content)
+}
+
+func (s *wireStatus) valid() bool {
+	state, _ := ParseStatus(string(s.State))
+	return state == s.State && state != "" && state != Submitted && s.Version >= 1 && s.Version <= maxStatusVersion
+}
+
+// findSenders refuses the whole batch if the peer speaks for an agent that is not its own.
+func (x *Exchange) findSenders(ctx context.Context, peer *federation.Peer, arrivals []*arrival) error {
+	bySender := map[did.Web][]*arrival{}
+	for _, a := range arrivals {
+		if a.problem == nil && a.Kind != kindDecision {
+			bySender[a.From] = append(bySender[a.From], a)
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, senderLookupTime)
+	defer cancel()
+	var lookups errgroup.Group
+	lookups.SetLimit(senderLookups)
+	for sender, items := range bySender {
+		lookups.Go(func() error {
+			var agent *federation.Agent
+			err := ctx.Err()
+			if err == nil {
+				agent, err = x.registry.AgentOf(ctx, peer, sender)
+			}
+			for _, a := range items {
+				a.from, a.problem = agent, err
+			}
+			return nil
+		})
+	}
+	_ = lookups.Wait() // each lookup keeps its own error
+	var forgery *fault.Error
+	for i, a := range arrivals {
+		if fault.Code(a.problem) == "not_your_agent" {
+			if forgery == nil {
+				forgery = fault.From(a.problem)
+			}
+			forgery.Items = append(forgery.Items, i)
+		}
+	}
+	if forgery != nil {
+		return forgery
+	}
+	return nil
+}
+
+func (x *Exchange) findRecipients(ctx context.Context, arrivals []*arrival) (store.Locks, error) {
+	var locks store.Locks
+	found := map[did.Web]*federation.Agent{}
+	for _, a := range arrivals {
+		if a.problem != nil || a.Kind == kindDecision {
+			continue
+		}
+		var looked bool
+		if a.to, looked = found[a.To]; !looked {
+			to, err := x.registry.Published(ctx, federation.AddressOf(a.To), "")
+			if err != nil && !fault.Is(err, fault.NotFound) {
+				return nil, err
+			}
+			a.to, found[a.To] = to, to
+		}
+		if a.to == nil {
+			a.problem = fault.NotFound.New("recipient_not_found", "%s has no agent %s", x.registry.Domain(), a.To)
+			continue
+		}
+		locks = append(locks, a.from.ID, a.to.ID)
+	}
+	return locks, nil
+}

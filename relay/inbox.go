@@ -1,0 +1,217 @@
+package relay
+
+import (
+	"cmp"
+	"context"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"waypost/federation"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+// Inboxes hands agents what has arrived for them. Its callers have already been
+// allowed to act as the agent that they name.
+type Inboxes struct{ *ledger }
+
+// Pull says what to lease.
+type Pull struct {
+	Max          int
+	Lease        time.Duration
+	Wait         time.Duration // for a first message, if there is none
+	RequestsOnly bool          // leave answers and notices to others
+}
+
+const available = `to_id = $1 AND state = 'waiting' AND (expires_at = 0 OR expires_at > $2) AND NOT ($3 AND (answer OR notice))`
+
+var (
+	leasing   = `UPDATE messages SET lease_until = $4, attempts = attempts + 1, updated_at = $2, seen_at = CASE seen_at WHEN 0 THEN $2 ELSE seen_at END `
+	leaseOne  = leasing + `WHERE seq = (SELECT seq FROM messages WHERE ` + available + ` AND lease_until <= $2 ORDER BY seq LIMIT $5)`
+	leaseMany = leasing + `WHERE seq IN (` + bounded(
+		`SELECT seq, length(content) AS size FROM messages WHERE `+available+` AND lease_until <= $2 ORDER BY seq LIMIT $5`, "ASC") + `)`
+)
+
+// Pull leases the oldest messages that no one holds. A lease that runs out
+// unacknowledged puts its message back in its old place.
+func (in *Inboxes) Pull(ctx context.Context, agent *federation.Agent, p Pull) ([]*Letter, error) {
+	watch := in.bus.Watch(agentTopic(agent.ID))
+	defer watch.Stop()
+	deadline := time.Now().Add(p.Wait)
+	for {
+		messages, nextFree, err := in.lease(ctx, agent, p)
+		if err != nil {
+			return nil, err
+		}
+		wait := time.Until(deadline)
+		if len(messages) > 0 || wait <= 0 {
+			slices.SortFunc(messages, func(a, b *Message) int { return cmp.Compare(a.Seq, b.Seq) })
+			return in.letters(context.WithoutCancel(ctx), messages, agent)
+		}
+		if nextFree > 0 {
+			wait = min(wait, nextFree.Sub(store.Now()))
+		}
+		if watch.Wait(ctx, wait); ctx.Err() != nil {
+			return nil, nil
+		}
+	}
+}
+
+// lease takes what is free. If nothing is, it says when the next lease runs out.
+func (in *Inboxes) lease(ctx context.Context, agent *federation.Agent, p Pull) (messages []*Message, nextFree store.Time, err error) {
+	statement := leaseMany
+	if p.Max <= 1 {
+		statement = leaseOne
+	}
+	err = in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) (err error) {
+		now := store.Now()
+		messages, err = store.Changed[Message](tx, statement, agent.ID, now, p.RequestsOnly, now.Add(p.Lease), max(p.Max, 1))
+		if err == nil && len(messages) == 0 && p.Wait > 0 {
+			nextFree, err = store.Value[store.Time](tx, `SELECT COALESCE(MIN(lease_until), 0) FROM messages WHERE `+available, agent.ID, now, p.RequestsOnly)
+		}
+		return err
+	})
+	return messages, nextFree, err
+}
+
+// Ack takes a message out of the queue. Doing so again is no error. With
+// leasedOnly set, a message that was not pulled is refused.
+func (in *Inboxes) Ack(ctx context.Context, agent *federation.Agent, id string, leasedOnly bool) error {
+	id = strings.ToLower(id)
+	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		if done, err := acknowledge(tx, agent.ID, id, leasedOnly); done || err != nil {
+			return err
+		}
+		m, err := received(tx, agent.ID, id)
+		if err != nil || m.State == Acked {
+			return err
+		}
+		return notLeased(m)
+	})
+}
+
+func acknowledge(tx *store.Tx, agentID, id string, leasedOnly bool) (bool, error) {
+	acked, err := tx.Exec(`UPDATE messages SET state = 'acked', lease_until = 0, updated_at = $3, seen_at = CASE seen_at WHEN 0 THEN $3 ELSE seen_at END
+		WHERE id = $1 AND to_id = $2 AND state = 'waiting' AND (lease_until > 0 OR NOT $4)`, id, agentID, store.Now(), leasedOnly)
+	return acked > 0, err
+}
+
+// Nack changes a lease.
+type Nack struct {
+	Extend  time.Duration // added to the lease; with neither this nor Renew, the message is free again at once
+	Renew   time.Duration // the lease's new length from now
+	Attempt int           // if set, the change is refused when the message has been leased again since
+}
+
+// Nack gives a leased message back or keeps it longer, and returns when the lease now ends.
+func (in *Inboxes) Nack(ctx context.Context, agent *federation.Agent, id string, n Nack) (until store.Time, err error) {
+	err = in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		m, err := received(tx, agent.ID, strings.ToLower(id))
+		if err != nil {
+			return err
+		}
+		if m.State != Waiting || m.LeaseUntil == 0 || (n.Attempt > 0 && n.Attempt != m.Attempts) {
+			return notLeased(m)
+		}
+		now := store.Now()
+		switch {
+		case n.Renew > 0:
+			until = now.Add(n.Renew)
+		case n.Extend > 0:
+			until = max(m.LeaseUntil, now).Add(n.Extend)
+		}
+		if until < m.LeaseUntil {
+			in.wake(tx, agentTopic(agent.ID))
+		}
+		return tx.Do(`UPDATE messages SET lease_until = $2, updated_at = $3 WHERE seq = $1`, m.Seq, until, now)
+	})
+	return until, err
+}
+
+func received(db store.Reader, agentID, id string) (*Message, error) {
+	m, err := store.Maybe[Message](db, `WHERE id = $1 AND to_id = $2 AND type <> '' AND NOT outbound`, id, agentID)
+	if m == nil && err == nil {
+		err = messageNotFound(id)
+	}
+	return m, err
+}
+
+func notLeased(m *Message) error {
+	if m.State == Waiting {
+		return fault.Conflict.New("not_leased", "the caller holds no lease on the message; pull it first")
+	}
+	return fault.Conflict.New("not_leased", "the message is %s", m.State)
+}
+
+// Filter selects part of an inbox by what has been done with it.
+type Filter string
+
+// The filters. The zero value selects everything.
+const (
+	Unseen  Filter = "new"
+	Seen    Filter = "delivered" // but not acknowledged
+	Done    Filter = "read"      // acknowledged
+	Unacked Filter = "unread"
+)
+
+// Listing says which part of an inbox to list.
+type Listing struct {
+	Before int64 // a Seq, or zero for the newest
+	Limit  int
+	Type   string
+	Filter Filter
+}
+
+// Page is part of an inbox, newest first.
+type Page struct {
+	Letters []*Letter
+	Total   int
+	More    bool
+}
+
+// List returns part of an inbox and changes nothing.
+func (in *Inboxes) List(ctx context.Context, agent *federation.Agent, l Listing) (*Page, error) {
+	condition := `to_id = $1 AND ($2 = '' OR type = $2) AND ` + cmp.Or(map[Filter]string{
+		Unseen:  `state = 'waiting' AND seen_at = 0`,
+		Seen:    `state = 'waiting' AND seen_at > 0`,
+		Unacked: `state = 'waiting'`,
+		Done:    `NOT outbound AND state = 'acked'`,
+	}[l.Filter], `NOT outbound AND state IN ('waiting', 'acked')`)
+	db, page := in.db.Read(ctx), new(Page)
+	messages, err := store.All[Message](db, `WHERE seq IN (`+bounded(
+		`SELECT seq, length(content) AS size FROM messages WHERE `+condition+` AND seq < $3 ORDER BY seq DESC LIMIT $4`, "DESC")+
+		`) ORDER BY seq DESC`, agent.ID, l.Type, cmp.Or(l.Before, math.MaxInt64), l.Limit)
+	if err != nil {
+		return nil, err
+	}
+	if page.Total, err = store.Value[int](db, `SELECT COUNT(*) FROM messages WHERE `+condition, agent.ID, l.Type); err != nil {
+		return nil, err
+	}
+	if len(messages) > 0 {
+		oldest := messages[len(messages)-1].Seq
+		if page.More, err = store.Exists(db, `SELECT 1 FROM messages WHERE `+condition+` AND seq < $3`, agent.ID, l.Type, oldest); err != nil {
+			return nil, err
+		}
+	}
+	page.Letters, err = in.letters(ctx, messages, agent)
+	return page, err
+}
+
+// MarkSeen notes that an agent has been shown messages of its inbox.
+func (in *Inboxes) MarkSeen(ctx context.Context, agent *federation.Agent, letters ...*Letter) error {
+	unseen := slices.DeleteFunc(slices.Clone(letters), func(l *Letter) bool { return l.ToID != agent.ID || l.State != Waiting || l.SeenAt != 0 })
+	if len(unseen) == 0 {
+		return nil
+	}
+	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		for _, letter := range unseen {
+			letter.SeenAt = store.Now()
+			if err := tx.Do(`UPDATE messages SET seen_at = $2 WHERE seq = $1 AND seen_at = 0`, letter.Seq, letter.SeenAt); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

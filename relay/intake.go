@@ -1,0 +1,129 @@
+package relay
+
+import (
+	"cmp"
+
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+// intake applies one batch within its transaction.
+type intake struct {
+	*ledger
+	tx   *store.Tx
+	lane string
+	// Each question is put to the gate once, so that no later item can overtake one that was told to wait.
+	admitted map[admission]error
+}
+
+type admission struct {
+	senderID, orgID string
+	answer          bool
+}
+
+// take returns an error only if the node itself has failed.
+func (in *intake) take(a *arrival) (Verdict, error) {
+	verdict, refusal := Verdict{ID: tidy(a.ID, maxCode), Verdict: accepted}, a.problem
+	var err error
+	switch {
+	case refusal != nil:
+	case a.Kind == kindDecision:
+		err = in.outbox.Nudge(in.tx, in.lane, a.To.UUID())
+	case a.Kind == kindBounce:
+		err = in.takeBounce(a)
+	default:
+		var existing *Message
+		var id string
+		if existing, id, err = place(in.tx, a.from.ID, a.ID); existing != nil {
+			verdict.Verdict = duplicate
+		} else if err == nil {
+			refusal, err = in.takeMessage(a, id)
+		}
+	}
+	if refusal == nil || err != nil {
+		return verdict, err
+	}
+	f := fault.From(refusal)
+	verdict.Verdict, verdict.Code, verdict.Detail = refused, f.Code, f.Message
+	if f.Code == "approval_pending" {
+		verdict.Verdict, verdict.Detail = pending, f.Message+" at "+a.To.Host().String()
+	} else if f.Passing() {
+		verdict.Verdict = retry
+	}
+	return verdict, nil
+}
+
+func (in *intake) takeBounce(a *arrival) error {
+	m, err := store.Maybe[Message](in.tx, `WHERE id = $1 AND from_id = $2 AND to_id = $3 AND outbound AND state <> 'failed'`,
+		a.MessageID, a.to.ID, a.from.ID)
+	if m == nil {
+		return err
+	}
+	return in.fail(in.tx, m, cmp.Or(tidy(a.Code, maxCode), refused), cmp.Or(tidy(a.Detail, maxDetail), "the other node gave it up"))
+}
+
+func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
+	now := store.Now()
+	m := &Message{
+		ID: id, ConversationID: a.Conversation.ID, FromID: a.from.ID, ToID: a.to.ID, InReplyTo: a.InReplyTo, Type: a.Type,
+		Answer: a.Conversation.Initiator != a.From, Encoded: a.Content,
+		CreatedAt: min(cmp.Or(max(store.At(a.CreatedAt), 0), now), now), ExpiresAt: store.At(a.ExpiresAt),
+	}
+	if id != a.ID {
+		m.OriginID = a.ID
+	}
+	if !a.ExpiresAt.IsZero() && m.ExpiresAt <= now {
+		return fault.Gone.New("expired", "it had expired when it arrived"), nil
+	}
+	c, err := loadConversation(in.tx, m.ConversationID)
+	if err != nil {
+		return nil, err
+	}
+	// Who began the conversation is read from this node's record, never from the item.
+	opens := c == nil && !m.Answer && m.Type != ""
+	if !opens && (c == nil || !c.Relayed || !c.has(m.FromID) || !c.has(m.ToID) || m.Answer != (m.FromID == c.ResponderID)) {
+		return fault.NotFound.New("conversation_not_found", "%s and %s have no such conversation", a.from, a.to), nil
+	}
+	if refusal, err := in.admit(a, m.Answer); refusal != nil || err != nil {
+		return refusal, err
+	}
+	if opens {
+		if c, err = in.open(a); err != nil {
+			return nil, err
+		}
+	}
+	if s := a.Status; s != nil && c.yields(s.State, s.Version, m.FromID) {
+		if s.State != c.Status {
+			m.MovedTo = s.State
+		}
+		c.move(s.State, s.Version, m.FromID)
+		if err := c.saveStatus(in.tx); err != nil {
+			return nil, err
+		}
+	}
+	return nil, in.append(in.tx, m)
+}
+
+func (in *intake) admit(a *arrival, answer bool) (refusal, err error) {
+	question := admission{a.from.ID, a.to.OrgID, answer}
+	refusal, asked := in.admitted[question]
+	if !asked {
+		refusal, err = in.gate.Admit(in.tx, a.from, a.to.OrgID, answer)
+		in.admitted[question] = refusal
+	}
+	return refusal, err
+}
+
+func (in *intake) open(a *arrival) (*Conversation, error) {
+	c := a.Conversation.conversation(a.Conversation.ID, a.from.ID, a.to.ID, true)
+	if c.ParentID != "" {
+		parent, err := loadConversation(in.tx, c.ParentID)
+		if err != nil {
+			return nil, err
+		}
+		if parent == nil || !parent.has(a.from.ID) {
+			c.ParentID = "" // it is a conversation that this node has no part in, or that the sender has none in
+		}
+	}
+	return c, store.Insert(in.tx, c)
+}

@@ -1,0 +1,223 @@
+package outbox
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"waypost/internal/store"
+	"waypost/internal/wake"
+)
+
+const (
+	// A worker with nothing due within this time leaves its lane to the scan.
+	linger       = 2 * scanInterval
+	idle         = time.Hour
+	expiredBatch = 500
+)
+
+type worker struct {
+	*Outbox
+	courier     Courier
+	lane        string
+	destination string
+	watch       *wake.Watch
+	maxEntries  int
+	maxBytes    int64
+}
+
+// work serves the lane until it falls idle, and reports whether the lane was its own to serve.
+func (w *worker) work(ctx context.Context) bool {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	release, owned := w.lease(ctx, cancel)
+	if !owned {
+		return false
+	}
+	defer release()
+	for ctx.Err() == nil {
+		wait, err := w.round(ctx)
+		if err != nil {
+			w.report(ctx, w.lane, err)
+			return false // the scan brings it back
+		}
+		if wait > 0 && !w.watch.Wait(ctx, min(wait, linger)) && wait > linger {
+			return true
+		}
+	}
+	return false
+}
+
+// round does the next piece of work, and returns how long it is until there is more.
+func (w *worker) round(ctx context.Context) (time.Duration, error) {
+	db, now := w.db.Read(ctx), store.Now()
+	expired, err := store.All[Entry](db, `WHERE lane = $1 AND expires_at <= $2 ORDER BY expires_at LIMIT $3`, w.lane, now, expiredBatch)
+	if err != nil {
+		return 0, err
+	}
+	lane, err := store.One[Lane](db, `WHERE name = $1`, w.lane)
+	switch {
+	case err != nil:
+		return 0, err
+	case len(expired) > 0:
+		return 0, w.expire(ctx, lane, expired)
+	case lane.RetryAt > now:
+		return lane.RetryAt.Sub(now), nil
+	}
+	p, err := w.plan(db, lane, now)
+	switch {
+	case err != nil:
+		return 0, err
+	case len(p.emptied) > 0:
+		return 0, w.db.Write(ctx, store.Locks{w.lane}, func(tx *store.Tx) error { return w.release(tx, p.emptied...) })
+	case len(p.send) > 0:
+		return 0, w.attempt(ctx, p)
+	case p.next > 0:
+		return p.next.Sub(now), nil
+	}
+	return idle, nil
+}
+
+func (w *worker) expire(ctx context.Context, lane *Lane, entries []*Entry) error {
+	return w.db.Write(ctx, w.locks(entries), func(tx *store.Tx) error {
+		for _, entry := range entries {
+			detail := "it expired before its arrival was confirmed"
+			if strings.HasPrefix(entry.HeldBy, "gate ") {
+				detail = "it expired while its sender awaited approval"
+			} else if lane.LastError != "" {
+				detail += ": " + lane.LastError
+			}
+			if err := w.finish(tx, entry, Outcome{Verdict: Refused, Code: "expired", Detail: detail}); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (w *worker) attempt(ctx context.Context, p *plan) error {
+	a := attempt{BeganAt: store.Now(), Entries: len(p.send)}
+	outcomes, err := w.courier.Deliver(ctx, w.destination, p.send)
+	a.EndedAt = store.Now()
+	switch {
+	case errors.Is(err, ErrTooMuch) && len(p.send) > 1:
+		w.maxEntries = len(p.send) / 2
+		return nil
+	case err != nil && ctx.Err() != nil:
+		return nil
+	case err != nil:
+		a.Error = strings.ToValidUTF8(strings.ReplaceAll(err.Error(), "\x00", ""), "")
+	}
+	for _, outcome := range outcomes {
+		if outcome.Verdict == Delivered {
+			a.Delivered++
+		}
+	}
+	involved := p.send
+	for _, followers := range p.followers {
+		involved = slices.Concat(involved, followers)
+	}
+	return w.db.Write(context.WithoutCancel(ctx), w.locks(involved), func(tx *store.Tx) error {
+		lane, err := w.record(tx, a)
+		if err != nil {
+			return err
+		}
+		if a.Error == "" {
+			return w.settle(tx, p, outcomes, lane.Nudges != p.nudges)
+		}
+		if lane.Failures == 1 {
+			tx.AfterCommit(func() { w.log.Warn("a delivery failed and will be retried", "lane", w.lane, "error", a.Error) })
+		}
+		return nil
+	})
+}
+
+// settle applies the outcomes of a plan. If the lane was nudged meanwhile, what is held is due again at once.
+func (w *worker) settle(tx *store.Tx, p *plan, outcomes []Outcome, nudged bool) error {
+	var passed []string
+	renewed := map[string]bool{}
+	for i, entry := range p.send {
+		outcome, name := outcomes[i], ""
+		var err error
+		switch outcome.Verdict {
+		case Unsent:
+			continue
+		case Delivered, Refused:
+			err = w.finish(tx, entry, outcome)
+		case Postponed, Gated:
+			name = entry.holdName(outcome.Verdict)
+			parking := []*Entry{entry}
+			if entry.HeldBy == name {
+				parking = append(parking, p.followers[name]...)
+			}
+			if err = w.park(tx, name, parking, outcome); err == nil && !renewed[name] {
+				renewed[name] = true
+				err = w.renew(tx, p, name, entry.Sender, nudged)
+			}
+		}
+		if err != nil {
+			return err
+		}
+		if entry.HeldBy != "" && entry.HeldBy != name {
+			passed = append(passed, entry.HeldBy)
+		}
+	}
+	return w.release(tx, passed...)
+}
+
+func (w *worker) finish(tx *store.Tx, entry *Entry, outcome Outcome) error {
+	removed, err := tx.Exec(`DELETE FROM outbox WHERE seq = $1`, entry.Seq)
+	if err != nil || removed == 0 {
+		return err
+	}
+	return w.courier.Settle(tx, entry, outcome)
+}
+
+func (w *worker) park(tx *store.Tx, name string, entries []*Entry, outcome Outcome) error {
+	for _, entry := range entries {
+		parked, err := tx.Exec(`UPDATE outbox SET held_by = $2 WHERE seq = $1 AND held_by <> $2`, entry.Seq, name)
+		if err == nil && parked > 0 {
+			err = w.courier.Settle(tx, entry, outcome)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *worker) renew(tx *store.Tx, p *plan, name, sender string, nudged bool) error {
+	now := store.Now()
+	h := &hold{Lane: w.lane, Name: name, Sender: sender, Since: now, Tries: 1}
+	if old := p.holds[name]; old != nil {
+		h.Since, h.Tries = old.Since, old.Tries+1
+	}
+	if !nudged {
+		h.RetryAt = now.Add(backoff(h.Tries, now.Sub(h.Since)))
+	}
+	return store.InsertOr(tx, h, `ON CONFLICT (lane, name) DO UPDATE SET tries = excluded.tries, retry_at = excluded.retry_at`)
+}
+
+// release ends holds. Their entries take their old places in the lane.
+func (w *worker) release(tx *store.Tx, names ...string) error {
+	for _, name := range names {
+		if err := tx.Do(`UPDATE outbox SET held_by = '' WHERE lane = $1 AND held_by = $2`, w.lane, name); err != nil {
+			return err
+		}
+		if err := tx.Do(`DELETE FROM holds WHERE lane = $1 AND name = $2`, w.lane, name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// locks covers the agents of the entries, whose conversations a courier may change.
+func (w *worker) locks(entries []*Entry) store.Locks {
+	locks := store.Locks{w.lane}
+	for _, entry := range entries {
+		locks = append(locks, entry.Sender, entry.Recipient)
+	}
+	return locks
+}

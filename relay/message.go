@@ -1,0 +1,122 @@
+package relay
+
+import (
+	"cmp"
+	"strconv"
+
+	"github.com/google/uuid"
+	"github.com/uptrace/bun"
+
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+// State is where a message is.
+type State string
+
+// A message for another node begins as Queued; one for an inbox here, as Waiting.
+const (
+	Queued           State = "queued"
+	AwaitingApproval State = "awaiting_approval"
+	Relayed          State = "relayed" // the other node has it on disk
+	Undeliverable    State = "failed"
+	Waiting          State = "waiting" // leased or not, until it is acknowledged
+	Acked            State = "acked"
+	Expired          State = "expired"
+	logged           State = "logged" // a bare change of status, which no inbox shows
+)
+
+// Message is one entry in a conversation's log.
+type Message struct {
+	bun.BaseModel `bun:"table:messages"`
+
+	Seq            int64 `bun:",pk,autoincrement"` // its place in this node's log
+	ID             string
+	OriginID       string // the id that its sender chose, if another sender had used it here
+	ConversationID string
+	FromID         string
+	ToID           string
+	InReplyTo      string
+	Type           string // empty for a bare change of status
+	Answer         bool   // it goes from responder to initiator
+	Notice         bool   // this node wrote it, to report that InReplyTo failed
+	Outbound       bool   // its recipient is behind another node
+	MovedTo        Status // the status that it gave the conversation here, if it changed it
+	Once           string // set if it has a seal, which counts once
+
+	State      State
+	Code       string // why it is held or has failed
+	Detail     string
+	Attempts   int // how often it has been leased
+	LeaseUntil store.Time
+	CreatedAt  store.Time
+	ExpiresAt  store.Time
+	SeenAt     store.Time // when its recipient was first shown it
+	UpdatedAt  store.Time
+
+	Encoded []byte `bun:"content"`
+}
+
+// Content returns what the message says.
+func (m *Message) Content() *Content {
+	content := new(Content)
+	_ = codec.Unmarshal(m.Encoded, content) // it was decoded before it was stored; a bare change of status has none
+	return content
+}
+
+// Leased reports whether a worker holds the message now.
+func (m *Message) Leased() bool { return m.State == Waiting && m.LeaseUntil > store.Now() }
+
+// wireID returns the id that the other party's node knows the message by.
+func (m *Message) wireID() string { return cmp.Or(m.OriginID, m.ID) }
+
+func messageNotFound(id string) error {
+	return fault.NotFound.New("message_not_found", "there is no message %.60q that this caller is part of", id)
+}
+
+// derivedID turns a sender's own name for a message into an id that is no one else's.
+func derivedID(senderID, name string) string {
+	return uuid.NewSHA1(uuid.MustParse(senderID), []byte(name)).String()
+}
+
+// place looks for the message that a sender has given an id. If there is none, it
+// returns the id to store it under: ids are unique on a node, but only promised
+// unique for each sender, so one sender can neither overwrite nor forestall another.
+func place(db store.Reader, senderID, id string) (existing *Message, free string, err error) {
+	for {
+		existing, err = store.Maybe[Message](db, `WHERE id = $1`, id)
+		if err != nil || existing == nil || (existing.FromID == senderID && !existing.Notice) {
+			return existing, id, err
+		}
+		id = derivedID(senderID, id)
+	}
+}
+
+// append adds a message to its conversation's log and wakes whoever waits for it.
+// The caller holds the locks of both parties, so each sees its log grow in order.
+func (l *ledger) append(tx *store.Tx, m *Message) error {
+	switch {
+	case m.Outbound:
+		m.State = Queued
+	case m.Type == "":
+		m.State = logged
+	default:
+		m.State = Waiting
+	}
+	m.UpdatedAt = store.Now()
+	l.wake(tx, conversationTopic(m.ConversationID), agentTopic(m.ToID))
+	if m.MovedTo != "" {
+		l.wake(tx, agentTopic(m.FromID))
+	}
+	return store.Insert(tx, m)
+}
+
+// A page of messages ends once it holds this many bytes.
+const pageBytes = 8 << 20
+
+// bounded turns a query for "seq" and "size" into one for the seqs that fit a page.
+func bounded(query, order string) string {
+	return `SELECT seq FROM (SELECT seq, SUM(size) OVER (ORDER BY seq ` + order + `) - size AS earlier FROM (` + query + `) AS found) AS sized
+		WHERE earlier < ` + strconv.Itoa(pageBytes)
+}

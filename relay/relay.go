@@ -1,0 +1,57 @@
+package relay
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+
+	"waypost/federation"
+	"waypost/internal/egress"
+	"waypost/internal/store"
+	"waypost/internal/wake"
+	"waypost/relay/internal/outbox"
+)
+
+// Relay is the parts of this package, wired together.
+type Relay struct {
+	Gate     *federation.Gate
+	Post     *Post
+	Archive  *Archive
+	Inboxes  *Inboxes
+	Exchange *Exchange
+
+	ledger *ledger
+}
+
+// ledger is what the parts share: the log of every conversation, and the ways in and out of it.
+type ledger struct {
+	db       *store.DB
+	bus      *wake.Bus
+	log      *slog.Logger
+	registry *federation.Registry
+	gate     *federation.Gate
+	outbox   *outbox.Outbox
+}
+
+// New returns a relay. It accepts messages at once, and delivers them while Run is under way.
+func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egress.Client, log *slog.Logger) *Relay {
+	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log)}
+	l.gate = federation.NewGate(registry, l.announce)
+	l.outbox.Employ(nodeLanes, &courier{ledger: l, client: client})
+	return &Relay{Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Exchange: &Exchange{l}, ledger: l}
+}
+
+// Run delivers and expires messages until ctx ends.
+func (r *Relay) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	wg.Go(func() { r.ledger.outbox.Run(ctx) })
+	wg.Go(func() { r.ledger.sweep(ctx) })
+	wg.Wait()
+}
+
+func agentTopic(id string) string        { return "agent:" + id }
+func conversationTopic(id string) string { return "conversation:" + id }
+
+func (l *ledger) wake(tx *store.Tx, topics ...string) {
+	tx.AfterCommit(func() { l.bus.Notify(topics...) })
+}
