@@ -1,0 +1,103 @@
+// Package wire holds the types of A2A 1.0 as they appear in JSON.
+//
+// Clients reject fields that they do not know, so anything of Waypost's own goes in Metadata.
+package wire
+
+import "encoding/json"
+
+// Role says who wrote a message.
+type Role string
+
+// The roles.
+const (
+	RoleUser  Role = "ROLE_USER"
+	RoleAgent Role = "ROLE_AGENT"
+)
+
+// Message is one turn of a task, or an answer that has no task.
+type Message struct {
+	MessageID        string          `json:"messageId"`
+	ContextID        string          `json:"contextId,omitzero"`
+	TaskID           string          `json:"taskId,omitzero"`
+	Role             Role            `json:"role,omitzero"`
+	Parts            []Part          `json:"parts,omitzero"`
+	Metadata         json.RawMessage `json:"metadata,omitzero"`
+	Extensions       []string        `json:"extensions,omitzero"`
+	ReferenceTaskIDs []string        `json:"referenceTaskIds,omitzero"`
+}
+
+// State is the state of a task.
+type State string
+
+// The states.
+const (
+	Submitted     State = "TASK_STATE_SUBMITTED"
+	Working       State = "TASK_STATE_WORKING"
+	InputRequired State = "TASK_STATE_INPUT_REQUIRED"
+	AuthRequired  State = "TASK_STATE_AUTH_REQUIRED"
+	Completed     State = "TASK_STATE_COMPLETED"
+	Failed        State = "TASK_STATE_FAILED"
+	Canceled      State = "TASK_STATE_CANCELED"
+	Rejected      State = "TASK_STATE_REJECTED"
+)
+
+// Terminal reports whether a task in this state is over.
+func (s State) Terminal() bool {
+	return s == Completed || s == Failed || s == Canceled || s == Rejected
+}
+
+// Interrupted reports whether a task in this state waits for something from outside.
+func (s State) Interrupted() bool { return s == InputRequired || s == AuthRequired }
+
+// Status is a task's state, and what the agent said with it.
+type Status struct {
+	State     State    `json:"state"`
+	Message   *Message `json:"message,omitzero"`
+	Timestamp string   `json:"timestamp,omitzero"`
+}
+
+// Artifact is a result of a task.
+type Artifact struct {
+	ArtifactID  string          `json:"artifactId"`
+	Name        string          `json:"name,omitzero"`
+	Description string          `json:"description,omitzero"`
+	Parts       []Part          `json:"parts"`
+	Metadata    json.RawMessage `json:"metadata,omitzero"`
+	Extensions  []string        `json:"extensions,omitzero"`
+}
+
+// Task is a piece of work and all that has come of it.
+type Task struct {
+	ID        string          `json:"id"`
+	ContextID string          `json:"contextId,omitzero"`
+	Status    Status          `json:"status"`
+	Artifacts []Artifact      `json:"artifacts,omitzero"`
+	History   []Message       `json:"history,omitzero"`
+	Metadata  json.RawMessage `json:"metadata,omitzero"`
+}
+
+// Event is the result of a send. Exactly one field is set.
+type Event struct {
+	Task    *Task    `json:"task,omitzero"`
+	Message *Message `json:"message,omitzero"`
+}
+
+// SendRequest is the parameters of SendMessage.
+type SendRequest struct {
+	Message       *Message        `json:"message"`
+	Configuration Configuration   `json:"configuration,omitzero"`
+	Metadata      json.RawMessage `json:"metadata,omitzero"`
+}
+
+// Configuration says how a send is to be answered.
+type Configuration struct {
+	ReturnImmediately   bool     `json:"returnImmediately,omitzero"`
+	HistoryLength       *int     `json:"historyLength,omitzero"`
+	AcceptedOutputModes []string `json:"acceptedOutputModes,omitzero"`
+}
+
+// TaskRequest is the parameters of GetTask.
+type TaskRequest struct {
+	ID            string `json:"id"`
+	HistoryLength *int   `json:"historyLength,omitzero"`
+}
