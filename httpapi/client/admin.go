@@ -1,0 +1,74 @@
+package client
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"waypost/did"
+)
+
+// Agent is an agent's identity.
+type Agent struct {
+	ID     string `json:"agent_id"`
+	Handle string `json:"handle"`
+	DID    string `json:"did"`
+}
+
+// Me returns the agent that the client acts as.
+func (c *Client) Me(ctx context.Context) (*Agent, error) {
+	return fetch[Agent](ctx, c, http.MethodGet, "/agents/me", nil, nil)
+}
+
+// NewAgent is an agent that has just been added.
+type NewAgent struct {
+	Agent
+	APIKey string `json:"api_key"` // the node does not show it again
+	Status string `json:"status"`  // approved or pending
+}
+
+// AddAgent adds an agent to the organisation with the given slug, or to the caller's for "".
+func (c *Client) AddAgent(ctx context.Context, name, org string) (*NewAgent, error) {
+	return fetch[NewAgent](ctx, c, http.MethodPost, "/admin/agents", nil, map[string]string{"name": name, "org": org})
+}
+
+// Applicant is an agent that awaits approval.
+type Applicant struct {
+	Agent
+	Node  string    `json:"node"` // the DID of the node that speaks for it, if one does
+	Org   string    `json:"org"`
+	Since time.Time `json:"since"`
+}
+
+// Pending lists the agents that await approval, oldest first.
+func (c *Client) Pending(ctx context.Context) ([]*Applicant, error) {
+	return fetchItems[*Applicant](ctx, c, http.MethodGet, "/admin/pending", nil)
+}
+
+// Decision is an administrator's word on an agent.
+type Decision struct {
+	Agent  string // a handle, DID or UUID
+	Org    string // by default the one that the agent wrote to
+	Reason string // for a rejection; the agent is told it
+}
+
+// Approve lets an agent in. What its node has been holding follows at once.
+func (c *Client) Approve(ctx context.Context, d Decision) (*Agent, error) {
+	return c.decide(ctx, "approve", d)
+}
+
+// Reject keeps an agent out. What its node has been holding fails.
+func (c *Client) Reject(ctx context.Context, d Decision) (*Agent, error) {
+	return c.decide(ctx, "reject", d)
+}
+
+func (c *Client) decide(ctx context.Context, verb string, d Decision) (*Agent, error) {
+	body := map[string]string{"tenant_id": d.Org, "reason": d.Reason}
+	agent, err := fetch[Agent](ctx, c, http.MethodPost, "/api/agents/"+segment(d.Agent)+"/"+verb, nil, body)
+	if err != nil {
+		return nil, err
+	}
+	web, err := did.ParseWeb(agent.DID) // this route's agent_id is a name
+	agent.ID = web.UUID()
+	return agent, err
+}

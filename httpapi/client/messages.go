@@ -1,0 +1,165 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"waypost/a2a/wire"
+)
+
+// Message is a message as a node shows it.
+type Message struct {
+	ID             string          `json:"id"`
+	ConversationID string          `json:"conversation_id"`
+	From           string          `json:"sender_handle"` // empty for a sender that has only a DID
+	FromDID        string          `json:"sender_did"`
+	To             string          `json:"recipient_handle"`
+	InReplyTo      string          `json:"in_reply_to,omitzero"`
+	Type           string          `json:"type"`
+	Subject        string          `json:"subject,omitzero"`
+	Payload        json.RawMessage `json:"payload,omitzero"` // absent if it is encrypted
+	Encryption     string          `json:"encryption_version"`
+	Metadata       json.RawMessage `json:"metadata,omitzero"`
+	A2A            json.RawMessage `json:"a2a,omitzero"` // the A2A message's fields other than its parts
+	CreatedAt      time.Time       `json:"created_at"`
+	MovedTo        string          `json:"conversation_status,omitzero"` // the status that it gave the conversation
+	Notice         bool            `json:"notice,omitzero"`              // the node wrote it, to report that InReplyTo failed
+	Delivery       Delivery        `json:"delivery"`
+}
+
+// Parts returns the payload as A2A parts.
+func (m *Message) Parts() []wire.Part { return wire.Parts(m.Payload) }
+
+// Delivery is where a message is.
+type Delivery struct {
+	State    string    `json:"state"` // queued, awaiting_approval, delivered or failed
+	Code     string    `json:"code,omitzero"`
+	Detail   string    `json:"detail,omitzero"`
+	Attempts int       `json:"attempts,omitzero"`
+	RetryAt  time.Time `json:"retry_at,omitzero"`
+}
+
+// Draft is a message to send.
+type Draft struct {
+	Type    string // rine.v1.dm by default
+	Payload any    // anything that encodes as JSON
+	TTL     time.Duration
+	// IdempotencyKey makes sending safe to repeat.
+	IdempotencyKey string
+
+	// On a reply: the status to move the conversation to, and whether to
+	// acknowledge the message that is answered, in the same commit.
+	Status string
+	Ack    bool
+}
+
+func (c *Client) post(ctx context.Context, path, to string, d Draft) (*Message, error) {
+	body := struct {
+		To      string  `json:"to_handle,omitzero"`
+		Type    string  `json:"type"`
+		Payload any     `json:"payload"`
+		TTL     float64 `json:"ttl_sec,omitzero"`
+		Status  string  `json:"status,omitzero"`
+		Ack     bool    `json:"ack,omitzero"`
+	}{to, cmp.Or(d.Type, "rine.v1.dm"), d.Payload, d.TTL.Seconds(), d.Status, d.Ack}
+	return fetch[Message](ctx, c, http.MethodPost, path, idempotent(d.IdempotencyKey), body)
+}
+
+func idempotent(key string) http.Header {
+	if key == "" {
+		return http.Header{}
+	}
+	return http.Header{"Idempotency-Key": {key}}
+}
+
+func fetch[T any](ctx context.Context, c *Client, method, path string, header http.Header, body any) (*T, error) {
+	out := new(T)
+	if err := c.do(ctx, method, path, header, body, out); err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func fetchItems[T any](ctx context.Context, c *Client, method, path string, body any) ([]T, error) {
+	var list struct {
+		Items []T `json:"items"`
+	}
+	err := c.do(ctx, method, path, nil, body, &list)
+	return list.Items, err
+}
+
+// Send begins a conversation with an agent on any node. Once it returns, the message is on disk.
+func (c *Client) Send(ctx context.Context, to string, d Draft) (*Message, error) {
+	return c.post(ctx, "/messages", to, d)
+}
+
+// Reply answers a message.
+func (c *Client) Reply(ctx context.Context, messageID string, d Draft) (*Message, error) {
+	return c.post(ctx, "/messages/"+segment(messageID)+"/reply", "", d)
+}
+
+// Message returns a message that the caller sent or received.
+func (c *Client) Message(ctx context.Context, id string) (*Message, error) {
+	return fetch[Message](ctx, c, http.MethodGet, "/messages/"+segment(id), http.Header{"X-Rine-Peek": {"1"}}, nil)
+}
+
+// InboxQuery selects part of an inbox.
+type InboxQuery struct {
+	Unread bool   // only what has not been acknowledged
+	Limit  int    // 20 by default, 100 at most
+	Cursor string // the Next of the page before
+}
+
+// Page is part of an inbox, newest first.
+type Page struct {
+	Items []*Message `json:"items"`
+	Total int        `json:"total"`
+	Next  string     `json:"next_cursor"`
+}
+
+// Inbox lists the caller's inbox and changes nothing.
+func (c *Client) Inbox(ctx context.Context, q InboxQuery) (*Page, error) {
+	query := url.Values{"limit": {strconv.Itoa(cmp.Or(q.Limit, 20))}, "cursor": {q.Cursor}}
+	if q.Unread {
+		query.Set("status", "unread")
+	}
+	return fetch[Page](ctx, c, http.MethodGet, "/agents/me/messages?"+query.Encode(), nil, nil)
+}
+
+// PullOptions says what to lease.
+type PullOptions struct {
+	Max          int           // 1 by default, 100 at most
+	Lease        time.Duration // a minute by default
+	Wait         time.Duration // for a first message
+	RequestsOnly bool          // leave answers and notices in the inbox
+}
+
+// Lease is a message that no other worker is given until the lease runs out.
+type Lease struct {
+	Message *Message  `json:"message"`
+	Attempt int       `json:"attempt"`
+	Until   time.Time `json:"lease_until"`
+}
+
+// Pull leases the oldest messages in the caller's inbox.
+func (c *Client) Pull(ctx context.Context, o PullOptions) ([]*Lease, error) {
+	return fetchItems[*Lease](ctx, c, http.MethodPost, "/agents/me/inbox/pull", map[string]any{
+		"max": max(o.Max, 1), "lease_sec": cmp.Or(o.Lease, time.Minute).Seconds(), "wait_sec": o.Wait.Seconds(), "requests_only": o.RequestsOnly,
+	})
+}
+
+// Ack says that a message has been dealt with.
+func (c *Client) Ack(ctx context.Context, messageID string) error {
+	return c.Do(ctx, http.MethodPost, "/agents/me/messages/"+segment(messageID)+"/ack", nil, nil)
+}
+
+// Renew makes a lease last for length from now. A length of zero gives the message back.
+func (c *Client) Renew(ctx context.Context, lease *Lease, length time.Duration) error {
+	body := map[string]any{"lease_sec": length.Seconds(), "attempt": lease.Attempt}
+	return c.Do(ctx, http.MethodPost, "/agents/me/messages/"+segment(lease.Message.ID)+"/nack", body, nil)
+}

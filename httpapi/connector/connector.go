@@ -1,0 +1,118 @@
+// Package connector answers an agent's requests from behind any firewall: it only
+// ever calls out to the agent's node.
+//
+// A request is leased while it is worked on and acknowledged together with its
+// last answer. If the connector dies, the request is given to the next one.
+package connector
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"waypost/httpapi/client"
+)
+
+const (
+	leaseTime = 10 * time.Second
+	pullWait  = 25 * time.Second
+	pullBatch = 100
+)
+
+// Agent does the work. If Handle returns without having finished the job, the
+// connector does: an error fails the task with its text, and nil completes it.
+type Agent interface {
+	Handle(ctx context.Context, job *Job) error
+}
+
+// Options tunes Run. The zero value works.
+type Options struct {
+	Concurrency int // how many requests are worked on at once; 128 by default
+	Log         *slog.Logger
+}
+
+type connector struct {
+	node  *client.Client
+	agent Agent
+	log   *slog.Logger
+
+	slots   chan struct{}
+	working sync.WaitGroup
+	mu      sync.Mutex
+	last    map[string]*Job // by conversation: the job that the next one there waits for
+}
+
+// Run answers requests until ctx ends or the node refuses the client's credential.
+// It outlasts restarts of the node. The requests of one conversation are handled in order.
+func Run(ctx context.Context, node *client.Client, agent Agent, o Options) error {
+	c := &connector{
+		node: node, agent: agent, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)),
+		slots: make(chan struct{}, cmp.Or(max(o.Concurrency, 0), 128)), last: map[string]*Job{},
+	}
+	defer c.working.Wait()
+	work, stop := context.WithCancel(ctx)
+	defer stop()
+	for {
+		select {
+		case c.slots <- struct{}{}:
+			<-c.slots
+		case <-ctx.Done():
+			return nil
+		}
+		var leases []*client.Lease
+		err := c.persist(ctx, func() (err error) {
+			// A connection that has died silently must not be waited on for ever.
+			ctx, cancel := context.WithTimeout(ctx, pullWait+leaseTime)
+			defer cancel()
+			leases, err = node.Pull(ctx, client.PullOptions{
+				Max: min(cap(c.slots)-len(c.slots), pullBatch), Lease: leaseTime, Wait: pullWait, RequestsOnly: true,
+			})
+			return err
+		})
+		if err != nil && ctx.Err() == nil {
+			return err
+		}
+		for _, lease := range leases {
+			c.start(work, lease)
+		}
+	}
+}
+
+func (c *connector) start(ctx context.Context, lease *client.Lease) {
+	conversation := lease.Message.ConversationID
+	job := &Job{Request: lease.Message, connector: c, lease: lease, done: make(chan struct{})}
+	c.slots <- struct{}{}
+	c.mu.Lock()
+	previous := c.last[conversation]
+	c.last[conversation] = job
+	c.mu.Unlock()
+	c.working.Go(func() {
+		job.run(ctx, previous)
+		c.mu.Lock()
+		if c.last[conversation] == job {
+			delete(c.last, conversation)
+		}
+		c.mu.Unlock()
+		close(job.done)
+		<-c.slots
+	})
+}
+
+// persist repeats a call to the node for as long as its failure may pass.
+func (c *connector) persist(ctx context.Context, call func() error) error {
+	for pause, first := 100*time.Millisecond, true; ; pause, first = min(2*pause, 2*time.Second), false {
+		err := call()
+		if !client.Temporary(err) || ctx.Err() != nil {
+			return err
+		}
+		if first {
+			c.log.Warn("the node is not answering; trying until it does", "error", err)
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+		}
+	}
+}

@@ -1,0 +1,19 @@
+package connector
+
+import (
+	"context"
+	"errors"
+
+	"waypost/httpapi/client"
+)
+
+// Echo is an agent that answers each request with the request's own payload.
+type Echo struct{}
+
+// Handle implements Agent.
+func (Echo) Handle(ctx context.Context, job *Job) error {
+	if job.Request.Encryption != "none" {
+		return errors.New("this agent holds no keys, and cannot read an encrypted message")
+	}
+	return job.Finish(ctx, client.Draft{Payload: job.Request.Payload})
+}

@@ -1,0 +1,29 @@
+// Package httpapi answers how a node is reached.
+//
+// Each route family parses a request, calls the core and words the answer. None
+// has rules or tables of its own, so what is sent through one is read through any other.
+package httpapi
+
+import (
+	"net/http"
+
+	"waypost/httpapi/internal/admin"
+	"waypost/httpapi/internal/admp"
+	"waypost/httpapi/internal/bridge"
+	"waypost/httpapi/internal/node"
+	"waypost/httpapi/internal/rest"
+	"waypost/httpapi/internal/rine"
+)
+
+// Core is what the routes are served from.
+type Core = rest.Core
+
+// New returns the handler of every route.
+func New(core *Core) http.Handler {
+	router := rest.NewRouter(core)
+	// The first family also answers for paths that belong to none.
+	for _, mount := range []func(*rest.Router, *Core){rine.Mount, admp.Mount, bridge.Mount, admin.Mount, node.Mount} {
+		mount(router, core)
+	}
+	return router
+}

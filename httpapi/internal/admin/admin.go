@@ -1,0 +1,146 @@
+// Package admin serves the operations of a node's administrator that none of the five APIs has.
+package admin
+
+import (
+	"net/http"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/httpapi/internal/rest"
+)
+
+type routes struct{ *rest.Core }
+
+// Mount adds the routes.
+func Mount(router *rest.Router, core *rest.Core) {
+	f, r := router.Mount(rest.Family{Name: "admin", Prefix: "/admin/", Word: rest.Plain}), routes{core}
+	rest.Handle(f, rest.Op{Route: "POST /admin/orgs", Summary: "Add an organisation", Status: http.StatusCreated}, r.addOrg)
+	rest.Handle(f, rest.Op{
+		Route: "POST /admin/agents", Summary: "Add an agent with an API key", Status: http.StatusCreated, Access: rest.Optional,
+	}, r.addAgent)
+	rest.Handle(f, rest.Op{Route: "GET /admin/pending", Summary: "List the agents that await approval"}, r.pending)
+	rest.Handle(f, rest.Op{Route: "GET /admin/domains", Summary: "List allowed and blocked domains"}, r.rules)
+	rest.Handle(f, rest.Op{Route: "PUT /admin/domains/{domain}", Summary: "Allow or block a domain"}, r.setRule)
+	rest.Handle(f, rest.Op{Route: "DELETE /admin/domains/{domain}", Summary: "Forget a domain's rule", Status: http.StatusNoContent}, r.dropRule)
+	rest.Handle(f, rest.Op{Route: "GET /admin/key-changes", Summary: "List remote signers' changes of key"}, r.keyChanges)
+}
+
+type list[T any] struct {
+	Items []T `json:"items"`
+}
+
+type newOrg struct {
+	Slug   string `json:"slug"`
+	Name   string `json:"name,omitzero" maxLength:"200"`
+	Domain string `json:"domain,omitzero" doc:"By default the slug under the node's domain."`
+	Policy string `json:"registration,omitzero" doc:"open or approval_required; by default the node's."`
+}
+
+type org struct {
+	ID     string `json:"id"`
+	Slug   string `json:"slug"`
+	Name   string `json:"name"`
+	Domain string `json:"domain"`
+	APIKey string `json:"api_key" doc:"Shown only here."`
+}
+
+func (r routes) addOrg(c *rest.Call, in *struct{ Body newOrg }) (*org, error) {
+	made, key, err := r.Registry.CreateOrg(c, c.By, federation.NewOrg(in.Body))
+	if err != nil {
+		return nil, err
+	}
+	return &org{ID: made.ID, Slug: made.Slug, Name: made.Name, Domain: made.Domain, APIKey: key}, nil
+}
+
+type newAgent struct {
+	Name string `json:"name"`
+	Org  string `json:"org,omitzero" doc:"A slug; by default the caller's organisation."`
+}
+
+type identity struct {
+	AgentID string `json:"agent_id"`
+	Handle  string `json:"handle"`
+	DID     string `json:"did"`
+}
+
+func identityOf(agent *federation.Agent) identity { return identity{agent.ID, agent.Handle, agent.DID} }
+
+type agent struct {
+	identity
+	APIKey string `json:"api_key" doc:"Shown only here."`
+	Status string `json:"status" enum:"approved,pending"`
+}
+
+func (r routes) addAgent(c *rest.Call, in *struct{ Body newAgent }) (*agent, error) {
+	made, key, err := r.Registry.Enrol(c, c.By, federation.NewAgent{Org: in.Body.Org, Name: in.Body.Name, WithAPIKey: true})
+	if err != nil {
+		return nil, err
+	}
+	return &agent{identity: identityOf(made), APIKey: key, Status: string(made.Standing)}, nil
+}
+
+type applicant struct {
+	identity
+	Node  string `json:"node" doc:"The DID of the node that speaks for it, if one does."`
+	Org   string `json:"org" doc:"The slug of the organisation that it waits for."`
+	Since string `json:"since" format:"date-time"`
+}
+
+func (r routes) pending(c *rest.Call, _ *rest.None) (*list[applicant], error) {
+	applicants, err := r.Relay.Gate.Pending(c, c.By)
+	return &list[applicant]{rest.Map(applicants, func(a *federation.Applicant) applicant {
+		return applicant{identity: identityOf(a.Agent), Node: a.Agent.Node, Org: a.Org.Slug, Since: a.Since.String()}
+	})}, err
+}
+
+type domainRule struct {
+	Domain string `json:"domain"`
+	Rule   string `json:"rule" enum:"allow,block"`
+	Since  string `json:"since,omitzero" format:"date-time" doc:"Absent for a rule from --allow-domain."`
+}
+
+func ruleOf(rule *federation.DomainRule) domainRule {
+	return domainRule{Domain: rule.Domain, Rule: string(rule.Rule), Since: rule.CreatedAt.String()}
+}
+
+func (r routes) rules(c *rest.Call, _ *rest.None) (*list[domainRule], error) {
+	rules, err := r.Relay.Gate.Rules(c, c.By)
+	return &list[domainRule]{rest.Map(rules, ruleOf)}, err
+}
+
+type domainPath struct {
+	Domain string `path:"domain"`
+}
+
+type newRule struct {
+	Rule federation.Rule `json:"rule" enum:"allow,block"`
+}
+
+func (r routes) setRule(c *rest.Call, in *struct {
+	domainPath
+	Body newRule
+},
+) (*domainRule, error) {
+	rule, err := r.Relay.Gate.SetRule(c, c.By, in.Domain, in.Body.Rule)
+	if err != nil {
+		return nil, err
+	}
+	return new(ruleOf(rule)), nil
+}
+
+func (r routes) dropRule(c *rest.Call, in *domainPath) (*rest.None, error) {
+	return nil, r.Relay.Gate.DropRule(c, c.By, in.Domain)
+}
+
+type keyChange struct {
+	DID       string `json:"did"`
+	Key       string `json:"key" doc:"As publicKeyMultibase."`
+	FirstSeen string `json:"first_seen" format:"date-time"`
+}
+
+func (r routes) keyChanges(c *rest.Call, _ *rest.None) (*list[keyChange], error) {
+	keys, err := r.Registry.KeyChanges(c, c.By)
+	return &list[keyChange]{rest.Map(keys, func(k *federation.PublicKey) keyChange {
+		return keyChange{DID: k.Owner, Key: did.Multibase(k.Material), FirstSeen: k.CreatedAt.String()}
+	})}, err
+}

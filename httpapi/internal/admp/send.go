@@ -1,0 +1,167 @@
+package admp
+
+import (
+	"cmp"
+	"encoding/json"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"waypost/federation"
+	"waypost/httpapi/internal/rest"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/relay"
+)
+
+const (
+	defaultType = "rine.v1.dm"
+	defaultTTL  = 24 * time.Hour
+)
+
+func (r routes) mountSending(f *rest.Family) {
+	rest.Handle(f, rest.Op{
+		Route: "POST /api/agents/{agentId}/messages", Summary: "Send a message to a local or remote agent",
+		Access: rest.Sender, Status: http.StatusCreated, Failure: sendFailed,
+	}, r.send)
+	rest.Handle(f, rest.Op{
+		Route: "POST /api/agents/{agentId}/messages/{messageId}/reply", Summary: "Answer a message", Access: rest.Sender, Failure: "REPLY_FAILED",
+	}, r.reply)
+}
+
+type signature struct {
+	Algorithm string `json:"alg,omitzero"`
+	KeyID     string `json:"kid,omitzero"`
+	Value     string `json:"sig"`
+	// What was signed, where the envelope shows something else.
+	SignedFrom string `json:"signed_from,omitzero" readOnly:"true"`
+	SignedTo   string `json:"signed_to,omitzero" readOnly:"true"`
+}
+
+type envelope struct {
+	Version       string          `json:"version" enum:"1.0"`
+	ID            string          `json:"id,omitzero" maxLength:"255" doc:"Makes sending safe to repeat."`
+	Type          string          `json:"type,omitzero"`
+	From          string          `json:"from,omitzero" doc:"By default the caller."`
+	To            string          `json:"to,omitzero"`
+	Subject       string          `json:"subject" minLength:"1"`
+	CorrelationID string          `json:"correlation_id,omitzero"`
+	Headers       json.RawMessage `json:"headers,omitzero"`
+	Body          json.RawMessage `json:"body,omitzero"`
+	TTL           float64         `json:"ttl_sec,omitzero" exclusiveMinimum:"0" maximum:"31536000" default:"86400"`
+	Timestamp     string          `json:"timestamp,omitzero"`
+	Signature     *signature      `json:"signature,omitzero"`
+}
+
+type submission struct {
+	envelope
+	Status    string          `json:"status,omitzero" doc:"On a reply: the status to move the conversation to."`
+	ShortTTL  json.RawMessage `json:"ttl,omitzero" doc:"Seconds, or such as 30m, 1h, 7d."`
+	Ephemeral bool            `json:"ephemeral,omitzero" hidden:"true"`
+}
+
+func (s *submission) draft(c *rest.Call) (d relay.Draft, err error) {
+	d = relay.Draft{
+		ID: s.ID, IdempotencyKey: c.Request.Header.Get("Idempotency-Key"), Type: cmp.Or(s.Type, defaultType),
+		TTL:     cmp.Or(rest.Seconds(s.TTL), defaultTTL),
+		Content: relay.Content{Payload: s.Body, Subject: s.Subject, CorrelationID: s.CorrelationID, Headers: codec.NilIfNull(s.Headers)},
+	}
+	if s.Ephemeral {
+		return d, fault.Invalid.New("unsupported", "this node does not support ephemeral messages")
+	}
+	if codec.Kind(s.ShortTTL) != 0 {
+		if d.TTL, err = parseTTL(s.ShortTTL); err != nil {
+			return d, err
+		}
+	}
+	if sig := s.Signature; sig != nil {
+		if sig.Algorithm != "" && !strings.EqualFold(sig.Algorithm, "ed25519") {
+			return d, fault.Invalid.New("signature_algorithm", "the envelope's signature must be ed25519")
+		}
+		d.Content.Seal = &relay.Seal{Timestamp: s.Timestamp, From: s.From, To: s.To, KeyID: sig.KeyID, Signature: sig.Value}
+	} else if s.Timestamp != "" {
+		if _, err := relay.CheckTimestamp(s.Timestamp); err != nil {
+			return d, err
+		}
+	}
+	if d.Status, err = relay.ParseStatus(s.Status); err != nil {
+		return d, err
+	}
+	d.As, err = rest.Address(s.From)
+	d.As = cmp.Or(d.As, c.As)
+	return d, err
+}
+
+func parseTTL(raw json.RawMessage) (time.Duration, error) {
+	text, unit := strings.ToLower(strings.Trim(string(raw), `" `)), 1.0
+	for suffix, seconds := range map[string]float64{"s": 1, "m": 60, "h": 3600, "d": 86400} {
+		if number, found := strings.CutSuffix(text, suffix); found {
+			text, unit = strings.TrimSpace(number), seconds
+			break
+		}
+	}
+	if number, err := strconv.ParseFloat(text, 64); err == nil && number*unit >= 0.001 && number*unit < 1e9 {
+		return rest.Seconds(number * unit), nil
+	}
+	return 0, fault.Invalid.New("invalid_ttl", "ttl must be a number of seconds, or such as 30m, 1h or 7d")
+}
+
+type receipt struct {
+	MessageID      string `json:"message_id"`
+	ConversationID string `json:"conversation_id"`
+	Status         string `json:"status"`
+}
+
+func receiptOf(sent *relay.Sent, err error) (*receipt, error) {
+	if err != nil {
+		return nil, err
+	}
+	return &receipt{MessageID: sent.ID, ConversationID: sent.ConversationID, Status: statusOf(sent.Message)}, nil
+}
+
+type sendInput struct {
+	agentPath
+	Body submission
+}
+
+func (r routes) send(c *rest.Call, in *sendInput) (*receipt, error) {
+	draft, err := in.Body.draft(c)
+	if err != nil {
+		return nil, err
+	}
+	if err := r.checkTo(c, in.Agent, in.Body.To); err != nil {
+		return nil, err
+	}
+	return receiptOf(r.Relay.Post.Send(c, c.By, in.Agent, relay.Opening{}, draft))
+}
+
+// checkTo refuses an envelope that names another recipient than the URL does.
+func (r routes) checkTo(c *rest.Call, inURL federation.Address, inEnvelope string) error {
+	named, err := rest.Address(inEnvelope)
+	if err != nil || named.IsZero() || named == inURL {
+		return err
+	}
+	recipient, err := r.Relay.Post.Recipient(c, c.By, inURL)
+	if err == nil && !named.Denotes(recipient) {
+		err = fault.Invalid.New("wrong_recipient", "the envelope is to %s, but the URL names %s", named, recipient)
+	}
+	return err
+}
+
+type replyInput struct {
+	messagePath
+	Body submission
+}
+
+func (r routes) reply(c *rest.Call, in *replyInput) (*receipt, error) {
+	draft, err := in.Body.draft(c)
+	if err != nil {
+		return nil, err
+	}
+	draft.As = in.Agent
+	if _, err := r.Registry.ActAs(c, c.By, in.Agent); err != nil {
+		return nil, err
+	}
+	return receiptOf(r.Relay.Post.Reply(c, c.By, in.Message, draft))
+}

@@ -1,0 +1,100 @@
+// Package node serves what other nodes and monitors ask: identities, the inbox for batches, and health.
+package node
+
+import (
+	"encoding/json"
+	"sync"
+
+	"waypost/federation"
+	"waypost/httpapi/internal/rest"
+	"waypost/internal/codec"
+	"waypost/internal/store"
+	"waypost/relay"
+)
+
+type routes struct{ *rest.Core }
+
+// Mount adds the routes.
+func Mount(router *rest.Router, core *rest.Core) {
+	f, r := router.Mount(rest.Family{Name: "node", Prefix: "/federation/", Word: rest.Plain}), routes{core}
+	rest.Handle(f, rest.Op{
+		Route: "GET /.well-known/webfinger", Summary: "Look up a handle (RFC 7033)", Access: rest.Shared, Media: "application/jrd+json",
+	}, r.webfinger)
+	rest.Handle(f, rest.Op{Route: "GET /.well-known/did.json", Summary: "The node's DID document", Access: rest.Shared}, r.nodeDocument)
+	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/did.json", Summary: "An agent's DID document", Access: rest.Shared}, r.agentDocument)
+	rest.Handle(f, rest.Op{
+		Route: "POST " + federation.InboxPath, Summary: "Take a signed batch from another node", Access: rest.Public,
+		MaxBytes: relay.MaxBatchBytes, MaxDepth: relay.MaxBatchDepth,
+	}, r.inbox)
+	rest.Handle(f, rest.Op{Route: "GET /health", Summary: "Whether the process is running", Access: rest.Public}, r.health)
+	rest.Handle(f, rest.Op{Route: "GET /ready", Summary: "Whether the database answers", Access: rest.Public}, r.ready)
+
+	spec := sync.OnceValues(func() (json.RawMessage, error) { return json.Marshal(router.Spec()) })
+	rest.Handle(f, rest.Op{Route: "GET /openapi.json", Summary: "This description", Access: rest.Public},
+		func(*rest.Call, *rest.None) (*json.RawMessage, error) {
+			data, err := spec()
+			return &data, err
+		})
+}
+
+func cacheable(c *rest.Call) { c.Writer.Header().Set("Cache-Control", "public, max-age=300") }
+
+type fingerQuery struct {
+	Resource string   `query:"resource" required:"true" doc:"Such as acct:bob@beta.example."`
+	Rels     []string `query:"rel"`
+}
+
+func (r routes) webfinger(c *rest.Call, in *fingerQuery) (*federation.Descriptor, error) {
+	descriptor, err := r.Registry.Finger(c, in.Resource, in.Rels)
+	if err == nil {
+		cacheable(c)
+	}
+	return descriptor, err
+}
+
+func (r routes) nodeDocument(c *rest.Call, _ *rest.None) (*json.RawMessage, error) {
+	cacheable(c)
+	return new(json.RawMessage(codec.Must(r.Registry.NodeDocument()))), nil
+}
+
+func (r routes) agentDocument(c *rest.Call, in *struct {
+	Agent federation.Address `path:"id"`
+},
+) (*json.RawMessage, error) {
+	doc, err := r.Registry.Document(c, c.Site.Org, in.Agent)
+	if err != nil {
+		return nil, err
+	}
+	cacheable(c)
+	return new(json.RawMessage(codec.Must(doc))), nil
+}
+
+// The body is read only once its signature has verified.
+type batchInput struct {
+	Body relay.Batch `bind:"false"`
+}
+
+func (r routes) inbox(c *rest.Call, in *batchInput) (*relay.Receipt, error) {
+	peer, err := r.Auth.AuthenticateNode(c.Request, c.Site, c.Body)
+	if err != nil {
+		return nil, err
+	}
+	if err := codec.Unmarshal(c.Body, &in.Body); err != nil {
+		return nil, err
+	}
+	return r.Relay.Exchange.Receive(c, peer, &in.Body)
+}
+
+type health struct {
+	Status    string `json:"status"`
+	Timestamp string `json:"timestamp" format:"date-time"`
+	Version   string `json:"version"`
+}
+
+func (r routes) health(*rest.Call, *rest.None) (*health, error) {
+	return &health{Status: "healthy", Timestamp: store.Now().String(), Version: r.Version}, nil
+}
+
+func (r routes) ready(c *rest.Call, _ *rest.None) (*health, error) {
+	return &health{Status: "ready", Timestamp: store.Now().String(), Version: r.Version}, r.Ready(c)
+}

@@ -1,0 +1,149 @@
+package rest
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"net/http"
+	"strconv"
+	"time"
+
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/relay"
+)
+
+const (
+	// A message's content and room for the fields around it.
+	maxBody = relay.MaxContent + 64<<10
+	// How long a client may take to send a body, or to take an answer.
+	transferTime = time.Minute
+)
+
+// Call is one request.
+type Call struct {
+	context.Context
+	Request *http.Request
+	Writer  http.ResponseWriter
+
+	Site federation.Site
+	By   *federation.Principal
+	As   federation.Address // the agent that X-Rine-Agent selects, if any
+	Body []byte             // exactly as sent
+	// Status is that of a success. A handler may change it.
+	Status int
+
+	family   *Family
+	op       *Op
+	answered bool
+}
+
+// admit does all that comes before a route's own input is looked at.
+func (c *Call) admit() (err error) {
+	core := c.family.router.core
+	if c.op.Access == Shared {
+		c.Writer.Header().Set("Access-Control-Allow-Origin", "*") // RFC 7033 §5
+	}
+	if c.Site, err = core.site(c.Request, c.op.Access == Shared); err != nil {
+		return err
+	}
+	if err := c.read(); err != nil {
+		return err
+	}
+	if c.op.Access >= Public {
+		c.By = federation.Nobody(c.Site)
+		return nil
+	}
+	if c.By, err = core.Auth.Authenticate(c.Request, c.Site, c.Body); err != nil {
+		return err
+	}
+	if c.op.Access != Optional {
+		err = c.By.MustBeKnown()
+	}
+	if err == nil && c.op.Access == Known {
+		err = core.Relay.Gate.Enter(c, c.By)
+	}
+	if selected := c.Request.Header.Get("X-Rine-Agent"); err == nil && selected != "" {
+		c.As, err = federation.ParseAddress(selected)
+	}
+	return err
+}
+
+func (c *Call) read() error {
+	limit, declared := cmp.Or(c.op.MaxBytes, maxBody), c.Request.ContentLength
+	tooLarge := func() error {
+		return fault.TooLarge.New("too_large", "the body is larger than the limit of %d MiB", limit>>20)
+	}
+	if declared == 0 {
+		return nil
+	}
+	if declared > limit {
+		return tooLarge()
+	}
+	control := http.NewResponseController(c.Writer)
+	_ = control.SetReadDeadline(time.Now().Add(transferTime))
+	// A declared length is only a claim, so little is set aside on its word.
+	body := bytes.NewBuffer(make([]byte, 0, min(max(declared, 0), 256<<10)+bytes.MinRead))
+	if _, err := body.ReadFrom(http.MaxBytesReader(c.Writer, c.Request.Body, limit)); err != nil {
+		if _, over := errors.AsType[*http.MaxBytesError](err); over {
+			return tooLarge()
+		}
+		return fault.Invalid.New("incomplete_body", "the body did not arrive whole").Because(err)
+	}
+	_ = control.SetReadDeadline(time.Time{})
+	if c.Body = body.Bytes(); bytes.HasPrefix(c.Body, []byte("\xff\xfe")) || bytes.HasPrefix(c.Body, []byte("\xfe\xff")) {
+		return fault.Invalid.New("malformed_json", "the body is in UTF-16; send JSON as UTF-8")
+	}
+	return codec.CheckDepth(c.Body, cmp.Or(c.op.MaxDepth, codec.MaxDepth))
+}
+
+// Waiting returns a context for a wait, which ends early if the node shuts down.
+func (c *Call) Waiting() (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(c.Context)
+	stop := context.AfterFunc(c.family.router.core.Stopping, cancel)
+	return ctx, func() { stop(); cancel() }
+}
+
+// Send answers with JSON, or with nothing if body is nil. Only the first answer counts.
+func (c *Call) Send(status int, body any) {
+	if c.answered {
+		return
+	}
+	var data []byte
+	if body != nil {
+		data = append(codec.Must(body), '\n')
+		media := "application/json"
+		if c.op != nil && status == c.op.Status {
+			media = cmp.Or(c.op.Media, media)
+		}
+		header := c.Writer.Header()
+		header.Set("Content-Type", media)
+		header.Set("Content-Length", strconv.Itoa(len(data)))
+		header.Set("X-Content-Type-Options", "nosniff")
+	}
+	c.answered = true
+	_ = http.NewResponseController(c.Writer).SetWriteDeadline(time.Now().Add(transferTime))
+	c.Writer.WriteHeader(status)
+	_, _ = c.Writer.Write(data) // a client that has gone cannot be told
+}
+
+// Report logs a fault if it is the node's own, and sets the headers that go with it.
+func (c *Call) Report(err error) *fault.Error {
+	f := fault.From(err)
+	if f.Kind >= fault.Internal && f.Unwrap() != nil && f.Code != "interrupted" && c.Err() == nil {
+		c.family.router.core.Log.Error("a request failed", "method", c.Request.Method, "path", c.Request.URL.Path, "error", err)
+	}
+	header := c.Writer.Header()
+	if f.Kind == fault.Limited || f.Kind == fault.Unavailable {
+		header.Set("Retry-After", strconv.Itoa(int(math.Ceil(max(f.RetryAfter, time.Second).Seconds()))))
+	}
+	if f.Kind == fault.Unauthenticated {
+		header.Set("WWW-Authenticate", "Bearer")
+	}
+	return f
+}
+
+func (c *Call) fail(err error) { c.Send(c.family.Word(c.op, c.Report(err))) }

@@ -1,0 +1,92 @@
+package rest
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"reflect"
+	"runtime/debug"
+)
+
+// Access says who may call a route. The core then decides what they may touch.
+type Access int
+
+// The levels of access. The zero value is the strictest.
+const (
+	// Known needs a credential; a remote agent must have been approved.
+	Known Access = iota
+	// Sender needs a credential, and leaves a remote agent's admission to the
+	// core, because it depends on the recipient.
+	Sender
+	// Optional checks a credential if there is one.
+	Optional
+	// Public looks at no credential.
+	Public
+	// Shared is Public, and may be read from any web page.
+	Shared
+)
+
+// Op describes a route.
+type Op struct {
+	Route   string // such as "GET /agents/{id}"
+	Summary string
+	Access  Access
+	Status  int    // of a success; 200 by default
+	Also    []int  // other statuses of success
+	Media   string // of a success; JSON by default
+	// Failure is the family's name for this route's own errors, if it has such names.
+	Failure string
+	// Limits on the body; by default those of a message.
+	MaxBytes int64
+	MaxDepth int
+}
+
+// None is the input of a route that takes nothing, or the output of one that writes its own answer.
+type None struct{}
+
+// Handle adds a route. The fields of In that are tagged path, query or header are
+// bound from there, and its field Body from JSON; all are validated by their huma
+// tags. A nil result is answered with 204.
+func Handle[In, Out any](f *Family, op Op, handler func(*Call, *In) (*Out, error)) {
+	op.Status = cmp.Or(op.Status, http.StatusOK)
+	method, path, input := f.describe(&op, reflect.TypeFor[In](), reflect.TypeFor[Out]())
+	serve := func(w http.ResponseWriter, r *http.Request) {
+		c := &Call{Context: r.Context(), Request: r, Writer: w, Status: op.Status, family: f, op: &op}
+		defer func() {
+			if cause := recover(); cause != nil {
+				c.fail(fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))
+			}
+		}()
+		var in In
+		var out *Out
+		err := c.admit()
+		if err == nil {
+			err = input.bind(c, reflect.ValueOf(&in).Elem())
+		}
+		if err == nil {
+			out, err = handler(c, &in)
+		}
+		switch {
+		case err != nil:
+			c.fail(err)
+		case out == nil:
+			c.Send(http.StatusNoContent, nil)
+		default:
+			c.Send(c.Status, out)
+		}
+	}
+	f.router.mux.MethodFunc(method, path, serve)
+	if op.Access >= Public && method == http.MethodGet {
+		f.router.mux.MethodFunc(http.MethodHead, path, serve)
+	}
+	if op.Access == Shared {
+		f.router.mux.MethodFunc(http.MethodOptions, path, preflight)
+	}
+}
+
+func preflight(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Access-Control-Allow-Origin", "*")
+	w.Header().Set("Access-Control-Allow-Headers", "*")
+	w.Header().Set("Access-Control-Allow-Methods", http.MethodGet)
+	w.WriteHeader(http.StatusNoContent)
+}

@@ -1,0 +1,161 @@
+package rest
+
+import (
+	"bytes"
+	"errors"
+	"net/url"
+	"reflect"
+	"strconv"
+	"strings"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/go-chi/chi/v5"
+
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+)
+
+const maxReportedFields = 20
+
+// input is how to fill one route's In.
+type input struct {
+	schemas    huma.Registry
+	params     []param
+	body       []int // the index of the field Body, if there is one
+	bodySchema *huma.Schema
+}
+
+type param struct {
+	*huma.Param
+	index    []int
+	fallback string
+}
+
+func (in *input) bind(c *Call, value reflect.Value) error {
+	var result huma.ValidateResult
+	var query url.Values
+	if c.Request.URL.RawQuery != "" {
+		query = c.Request.URL.Query()
+	}
+	for _, p := range in.params {
+		texts := p.texts(c, query)
+		if len(texts) == 0 {
+			if p.Required {
+				result.Add(at(p.In, p.Name), nil, "expected required parameter to be present")
+			}
+			continue
+		}
+		field := value.FieldByIndex(p.index)
+		if address, ok := field.Addr().Interface().(*federation.Address); ok {
+			var err error
+			if *address, err = federation.ParseAddress(texts[0]); err != nil {
+				return err
+			}
+			continue
+		}
+		huma.Validate(in.schemas, p.Schema, at(p.In, p.Name), huma.ModeWriteToServer, set(field, texts), &result)
+	}
+	if in.body != nil && len(result.Errors) == 0 {
+		body := bytes.TrimSpace(codec.TrimBOM(c.Body))
+		if len(body) == 0 {
+			body = []byte("{}")
+		}
+		var generic any
+		if err := codec.Unmarshal(body, &generic); err != nil {
+			return err
+		}
+		if huma.Validate(in.schemas, in.bodySchema, at("body"), huma.ModeWriteToServer, generic, &result); len(result.Errors) == 0 {
+			return codec.Unmarshal(body, value.FieldByIndex(in.body).Addr().Interface())
+		}
+	}
+	return invalid(result.Errors)
+}
+
+func at(names ...string) *huma.PathBuffer {
+	path := huma.NewPathBuffer(nil, 0)
+	for _, name := range names {
+		path.Push(name)
+	}
+	return path
+}
+
+func (p *param) texts(c *Call, query url.Values) []string {
+	var texts []string
+	switch p.In {
+	case "path":
+		texts = []string{unescape(chi.URLParam(c.Request, p.Name))}
+	case "query":
+		texts = query[p.Name]
+	default:
+		texts = c.Request.Header.Values(p.Name)
+	}
+	if len(texts) > 0 && texts[0] != "" {
+		return texts
+	}
+	if p.fallback != "" {
+		return []string{p.fallback}
+	}
+	return nil
+}
+
+// unescape decodes a path segment, unless it is a DID pasted in as it stands:
+// decoding the %3A before its port would make it another DID.
+func unescape(segment string) string {
+	if strings.HasPrefix(segment, "did:web:") && !strings.Contains(segment, "%25") {
+		return segment
+	}
+	text, _ := url.PathUnescape(segment) // net/http has refused bad escapes
+	return text
+}
+
+// set stores a parameter and returns it as JSON would have it. Text of the wrong
+// kind is returned as text, for validation to refuse.
+func set(field reflect.Value, texts []string) any {
+	text := strings.TrimSpace(texts[0])
+	switch field.Kind() {
+	case reflect.Int, reflect.Int64:
+		if n, err := strconv.ParseInt(text, 10, 64); err == nil {
+			field.SetInt(n)
+			return n
+		}
+	case reflect.Float64:
+		if n, err := strconv.ParseFloat(text, 64); err == nil && n-n == 0 {
+			field.SetFloat(n)
+			return n
+		}
+	case reflect.Bool:
+		if b, err := strconv.ParseBool(text); err == nil {
+			field.SetBool(b)
+			return b
+		}
+	case reflect.Slice:
+		field.Set(reflect.ValueOf(texts))
+		return texts
+	default:
+		field.SetString(text)
+	}
+	return text
+}
+
+func invalid(problems []error) error {
+	if len(problems) == 0 {
+		return nil
+	}
+	f := fault.Invalid.New("invalid_field", "")
+	var sentences []string
+	for _, problem := range problems[:min(len(problems), maxReportedFields)] {
+		if detail, ok := errors.AsType[*huma.ErrorDetail](problem); ok {
+			field := fault.Field{Location: detail.Location, Message: detail.Message}
+			if rest, missing := strings.CutPrefix(field.Message, "expected required "); missing {
+				if name, isProperty := strings.CutPrefix(strings.TrimSuffix(rest, " to be present"), "property "); isProperty {
+					field.Location += "." + name
+				}
+				field.Message = fault.Missing
+			}
+			f.Fields, sentences = append(f.Fields, field), append(sentences, field.Location+": "+field.Message)
+		}
+	}
+	f.Message = strings.Join(sentences, "; ")
+	return f
+}

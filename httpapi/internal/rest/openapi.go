@@ -1,0 +1,103 @@
+package rest
+
+import (
+	"cmp"
+	"net/http"
+	"path"
+	"reflect"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"waypost/federation"
+	"waypost/internal/fault"
+)
+
+func newSpec(version string) *huma.OpenAPI {
+	// Families have types of the same name, so a schema's name begins with its package's.
+	schemas := huma.NewMapRegistry("#/components/schemas/", func(t reflect.Type, hint string) string {
+		for t.Kind() == reflect.Pointer {
+			t = t.Elem()
+		}
+		if t.Name() == "" {
+			return hint
+		}
+		return path.Base(t.PkgPath()) + "." + huma.DefaultSchemaNamer(t, hint)
+	})
+	schemas.RegisterTypeAlias(reflect.TypeFor[federation.Address](), reflect.TypeFor[string]())
+	return &huma.OpenAPI{
+		OpenAPI: "3.1.0",
+		Info: &huma.Info{Title: "Waypost", Version: version, Description: "Wherever a route names an agent, " +
+			"it takes a handle, a did:web identifier, a UUID or a local name. Request bodies may hold fields that are not listed."},
+		Components: &huma.Components{Schemas: schemas, SecuritySchemes: map[string]*huma.SecurityScheme{
+			"bearer":    {Type: "http", Scheme: "bearer", Description: "An API key."},
+			"apiKey":    {Type: "apiKey", In: "header", Name: "X-Api-Key"},
+			"signature": {Type: "apiKey", In: "header", Name: "Signature", Description: "An Ed25519 HTTP signature."},
+		}},
+	}
+}
+
+var notInIDs = regexp.MustCompile(`[^A-Za-z0-9]+`)
+
+// describe adds a route to the OpenAPI document, and returns how to read its input.
+func (f *Family) describe(op *Op, in, out reflect.Type) (method, route string, _ *input) {
+	method, route, _ = strings.Cut(op.Route, " ")
+	schemas := f.router.spec.Components.Schemas
+	id := strings.Trim(notInIDs.ReplaceAllString(strings.ToLower(method)+route, "-"), "-")
+	operation := &huma.Operation{
+		OperationID: id, Method: method, Path: route, Summary: op.Summary, Tags: []string{f.Name}, Responses: map[string]*huma.Response{},
+	}
+	reading := describeInput(schemas, in, operation)
+	if op.Access < Public {
+		operation.Security = []map[string][]string{{"bearer": {}}, {"apiKey": {}}, {"signature": {}}}
+	}
+	if op.Access == Optional {
+		operation.Security = append(operation.Security, map[string][]string{})
+	}
+	for _, status := range append([]int{op.Status}, op.Also...) {
+		response := &huma.Response{Description: http.StatusText(status)}
+		if status != http.StatusNoContent && status != http.StatusNotModified {
+			media := &huma.MediaType{}
+			if out != reflect.TypeFor[None]() {
+				media.Schema = schemas.Schema(out, true, id+"-response")
+			}
+			response.Content = map[string]*huma.MediaType{cmp.Or(op.Media, "application/json"): media}
+		}
+		operation.Responses[strconv.Itoa(status)] = response
+	}
+	_, failure := f.Word(op, fault.Internal.New("internal", ""))
+	operation.Responses["default"] = &huma.Response{Description: "An error.", Content: map[string]*huma.MediaType{
+		"application/json": {Schema: schemas.Schema(reflect.TypeOf(failure), true, f.Name+"-error")},
+	}}
+	for _, schema := range schemas.Map() {
+		schema.AdditionalProperties = true
+	}
+	f.router.spec.AddOperation(operation)
+	return method, route, reading
+}
+
+func describeInput(schemas huma.Registry, in reflect.Type, operation *huma.Operation) *input {
+	reading := &input{schemas: schemas}
+	for _, field := range reflect.VisibleFields(in) {
+		if field.Name == "Body" {
+			schema := schemas.Schema(field.Type, true, operation.OperationID+"-request")
+			operation.RequestBody = &huma.RequestBody{Content: map[string]*huma.MediaType{"application/json": {Schema: schema}}}
+			if field.Tag.Get("bind") != "false" { // the handler reads Call.Body itself
+				reading.body, reading.bodySchema = field.Index, schema
+			}
+		}
+		for _, place := range []string{"path", "query", "header"} {
+			if name := field.Tag.Get(place); name != "" {
+				p := &huma.Param{
+					Name: name, In: place, Description: field.Tag.Get("doc"), Schema: huma.SchemaFromField(schemas, field, ""),
+					Required: place == "path" || field.Tag.Get("required") == "true",
+				}
+				operation.Parameters = append(operation.Parameters, p)
+				reading.params = append(reading.params, param{Param: p, index: field.Index, fallback: field.Tag.Get("default")})
+			}
+		}
+	}
+	return reading
+}

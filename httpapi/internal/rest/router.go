@@ -1,0 +1,108 @@
+// Package rest is what every route family shares: reading a request within
+// limits, authenticating it, binding and validating its input, and describing it
+// in OpenAPI. A family adds typed handlers and its own wording of errors.
+package rest
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"strings"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/go-chi/chi/v5"
+
+	"waypost/a2a"
+	"waypost/federation"
+	"waypost/internal/fault"
+	"waypost/relay"
+)
+
+// Core is all that a route may call.
+type Core struct {
+	Registry *federation.Registry
+	Auth     *federation.Authenticator
+	Relay    *relay.Relay
+	Bridge   *a2a.Bridge
+	Ready    func(context.Context) error
+	Log      *slog.Logger
+	Version  string
+
+	// ListenPort is the port that a local node answers on at 127.0.0.1.
+	ListenPort int
+	// Stopping ends when the node begins to shut down, and with it every wait.
+	Stopping context.Context
+}
+
+// Router serves the routes of all families.
+type Router struct {
+	core     *Core
+	mux      *chi.Mux
+	spec     *huma.OpenAPI
+	families []*Family
+}
+
+// Family is a group of routes that word their errors alike.
+type Family struct {
+	Name   string
+	Prefix string // unknown paths under it get this family's errors; the longest wins
+	// Word returns the status and body for a fault. Op is nil if no route matched.
+	Word func(op *Op, f *fault.Error) (status int, body any)
+
+	router *Router
+}
+
+// NewRouter returns a router with no routes.
+func NewRouter(core *Core) *Router {
+	r := &Router{core: core, mux: chi.NewMux(), spec: newSpec(core.Version)}
+	r.mux.NotFound(r.unrouted)
+	r.mux.MethodNotAllowed(r.unrouted)
+	return r
+}
+
+// Mount adds a family, to which routes are then added with Handle.
+func (r *Router) Mount(f Family) *Family {
+	f.router = r
+	r.families = append(r.families, &f)
+	return &f
+}
+
+// Spec returns the description of every route added so far.
+func (r *Router) Spec() *huma.OpenAPI { return r.spec }
+
+func (r *Router) ServeHTTP(w http.ResponseWriter, req *http.Request) {
+	route := chi.NewRouteContext()
+	route.RoutePath = routePath(req)
+	r.mux.ServeHTTP(w, req.WithContext(context.WithValue(req.Context(), chi.RouteCtxKey, route)))
+}
+
+// routePath returns the path still escaped, so that an escaped slash stays within its segment.
+func routePath(req *http.Request) string {
+	path := strings.ReplaceAll(req.URL.EscapedPath(), "/agent://", "/agent:%2F%2F")
+	if len(path) > 1 {
+		return strings.TrimSuffix(path, "/")
+	}
+	return "/"
+}
+
+func (r *Router) unrouted(w http.ResponseWriter, req *http.Request) {
+	family := r.families[0]
+	for _, f := range r.families {
+		if f.Prefix != "" && strings.HasPrefix(req.URL.Path, f.Prefix) && len(f.Prefix) > len(family.Prefix) {
+			family = f
+		}
+	}
+	var allowed []string
+	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete} {
+		if r.mux.Match(chi.NewRouteContext(), method, routePath(req)) {
+			allowed = append(allowed, method)
+		}
+	}
+	call := &Call{Context: req.Context(), Request: req, Writer: w, family: family}
+	if allowed == nil {
+		call.fail(fault.NotFound.New("route_not_found", "there is no route %.200q; /openapi.json lists them", req.URL.Path))
+		return
+	}
+	w.Header().Set("Allow", strings.Join(allowed, ", "))
+	call.fail(fault.WrongMethod.New("method_not_allowed", "this route takes %s", strings.Join(allowed, ", ")))
+}

@@ -1,0 +1,69 @@
+package rest
+
+import (
+	"cmp"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/internal/fault"
+)
+
+// site says which of the node's names a request was sent to.
+//
+// A public node takes an unknown Host for a proxy's doing and stands by its own
+// name. A local node lets anyone register, so it must be sure that no web page
+// and no proxy stands behind a request.
+func (core *Core) site(r *http.Request, anyOrigin bool) (federation.Site, error) {
+	domain := core.Registry.Domain()
+	org, err := core.orgAt(r, r.Host)
+	if err != nil {
+		return federation.Site{}, err
+	}
+	if !domain.Local() {
+		if org == nil {
+			return federation.Site{Org: core.Registry.Home(), Scheme: "https", Host: domain.String()}, nil
+		}
+		return federation.Site{Org: org, Scheme: "https", Host: r.Host}, nil
+	}
+	site := federation.Site{Org: org, Scheme: "http", Host: r.Host}
+	if org == nil {
+		return site, fault.Forbidden.New("unknown_host", "this local node answers to %s and 127.0.0.1:%d, not to %.100q", domain, core.ListenPort, r.Host)
+	}
+	for name := range r.Header {
+		if name == "Forwarded" || name == "X-Real-Ip" || strings.HasPrefix(name, "X-Forwarded-") {
+			return site, fault.Forbidden.New("forwarded", "a local node refuses requests with %s; to run behind a proxy, give it a real --domain", name)
+		}
+	}
+	if origin := r.Header.Get("Origin"); origin != "" && !anyOrigin {
+		var own *federation.Org
+		if host, plain := strings.CutPrefix(origin, "http://"); plain {
+			own, err = core.orgAt(r, host)
+		}
+		if own == nil && err == nil {
+			err = fault.Forbidden.New("foreign_origin", "a local node refuses requests from pages at %.100q", origin)
+		}
+	}
+	return site, err
+}
+
+func (core *Core) orgAt(r *http.Request, host string) (*federation.Org, error) {
+	home, domain := core.Registry.Home(), core.Registry.Domain()
+	if host == home.Domain {
+		return home, nil
+	}
+	if address := (url.URL{Host: host}); domain.Local() {
+		name, port := address.Hostname(), cmp.Or(address.Port(), "80")
+		loopback := name == "127.0.0.1" || name == "::1" || name == "localhost" || name == domain.Name()
+		if loopback && (port == strconv.Itoa(core.ListenPort) || port == strconv.Itoa(domain.Port())) {
+			return home, nil
+		}
+	}
+	if parsed, err := did.ParseHost(host); err == nil {
+		return core.Registry.OrgAt(r.Context(), parsed)
+	}
+	return nil, nil
+}

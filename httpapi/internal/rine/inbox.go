@@ -1,0 +1,164 @@
+package rine
+
+import (
+	"cmp"
+	"net/http"
+	"strconv"
+	"time"
+
+	"waypost/httpapi/internal/rest"
+	"waypost/internal/store"
+	"waypost/relay"
+)
+
+const (
+	heartbeatInterval = 30 * time.Second
+	maxIdleHeartbeats = 30
+	defaultLease      = 60 // seconds
+)
+
+func (r routes) mountInbox(f *rest.Family) {
+	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/messages", Summary: "List an agent's inbox, newest first"}, r.listInbox)
+	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/stream", Summary: "Follow an agent's messages and statuses", Media: "text/event-stream"}, r.stream)
+	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/inbox/pull", Summary: "Lease the oldest messages"}, r.pull)
+	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/messages/{message}/ack", Summary: "Acknowledge a message", Status: http.StatusNoContent}, r.ack)
+	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/messages/{message}/nack", Summary: "Give a message back, or renew its lease"}, r.nack)
+}
+
+type inboxQuery struct {
+	agentPath
+	Limit  int    `query:"limit" default:"20" minimum:"1" maximum:"100"`
+	Cursor int64  `query:"cursor" minimum:"1" doc:"From next_cursor."`
+	Type   string `query:"type"`
+	Status string `query:"status" enum:"new,delivered,read,unread" doc:"Unread is new or delivered: not acknowledged."`
+}
+
+type inboxPage struct {
+	Items []*message `json:"items"`
+	Total int        `json:"total"`
+	Next  *string    `json:"next_cursor"`
+	Prev  *string    `json:"prev_cursor"`
+}
+
+func (r routes) listInbox(c *rest.Call, in *inboxQuery) (*inboxPage, error) {
+	owner, err := r.acting(c, in.agentPath)
+	if err != nil {
+		return nil, err
+	}
+	page, err := r.Relay.Inboxes.List(c, owner, relay.Listing{Before: in.Cursor, Limit: in.Limit, Type: in.Type, Filter: relay.Filter(in.Status)})
+	if err != nil {
+		return nil, err
+	}
+	worded := &inboxPage{Items: rest.Map(page.Letters, messageOf), Total: page.Total}
+	if page.More {
+		worded.Next = new(strconv.FormatInt(page.Letters[len(page.Letters)-1].Seq, 10))
+	}
+	return worded, nil
+}
+
+type streamInput struct {
+	agentPath
+	LastEventID string `header:"Last-Event-ID" doc:"Resume after this event. Without it, unseen messages come first."`
+}
+
+func (r routes) stream(c *rest.Call, in *streamInput) (*rest.None, error) {
+	owner, err := r.acting(c, in.agentPath)
+	if err != nil {
+		return nil, err
+	}
+	feed, err := r.Relay.Inboxes.Follow(c, owner, in.LastEventID)
+	if err != nil {
+		return nil, err
+	}
+	defer feed.Close()
+	ctx, done := c.Waiting()
+	defer done()
+	stream, err := c.Stream()
+	for idle := 0; err == nil && idle < maxIdleHeartbeats; err = stream.Flush() {
+		letters, err := feed.Next(ctx, heartbeatInterval)
+		if err != nil {
+			return nil, err
+		}
+		if idle++; len(letters) == 0 {
+			stream.Add("heartbeat", "", map[string]string{"timestamp": store.Now().String()})
+		}
+		for _, letter := range letters {
+			if idle = 0; letter.ToID == owner.ID && letter.Type != "" {
+				stream.Add("message", letter.ID, messageOf(letter))
+			}
+			if letter.MovedTo != "" {
+				stream.Add("status", letter.ID, map[string]any{"conversation_id": letter.ConversationID, "status": letter.MovedTo.Plain()})
+			}
+		}
+	}
+	return nil, nil
+}
+
+type pullRequest struct {
+	Max          int     `json:"max,omitzero" minimum:"1" maximum:"100" default:"1"`
+	Lease        float64 `json:"lease_sec,omitzero" exclusiveMinimum:"0" maximum:"43200" default:"60"`
+	Wait         float64 `json:"wait_sec,omitzero" minimum:"0" maximum:"300" doc:"How long to wait for a first message."`
+	RequestsOnly bool    `json:"requests_only,omitzero" doc:"Leave answers and notices in the inbox."`
+}
+
+type pullInput struct {
+	agentPath
+	Body pullRequest
+}
+
+type lease struct {
+	Message *message `json:"message"`
+	Attempt int      `json:"attempt"`
+	Until   string   `json:"lease_until" format:"date-time"`
+}
+
+func (r routes) pull(c *rest.Call, in *pullInput) (*list[lease], error) {
+	owner, err := r.acting(c, in.agentPath)
+	if err != nil {
+		return nil, err
+	}
+	ctx, done := c.Waiting()
+	defer done()
+	letters, err := r.Relay.Inboxes.Pull(ctx, owner, relay.Pull{
+		Max: in.Body.Max, Lease: rest.Seconds(cmp.Or(in.Body.Lease, defaultLease)), Wait: rest.Seconds(in.Body.Wait), RequestsOnly: in.Body.RequestsOnly,
+	})
+	return listOf(rest.Map(letters, func(l *relay.Letter) lease {
+		return lease{Message: messageOf(l), Attempt: l.Attempts, Until: l.LeaseUntil.String()}
+	})), err
+}
+
+type leasePath struct {
+	agentPath
+	Message string `path:"message"`
+}
+
+func (r routes) ack(c *rest.Call, in *leasePath) (*rest.None, error) {
+	owner, err := r.acting(c, in.agentPath)
+	if err != nil {
+		return nil, err
+	}
+	return nil, r.Relay.Inboxes.Ack(c, owner, in.Message, false)
+}
+
+type nackRequest struct {
+	Lease   float64 `json:"lease_sec,omitzero" minimum:"0" maximum:"43200" doc:"Keep it this long from now, instead of giving it back."`
+	Attempt int     `json:"attempt,omitzero" minimum:"1" doc:"Refuse if it has been leased again since this attempt."`
+}
+
+type nackInput struct {
+	leasePath
+	Body nackRequest
+}
+
+type renewal struct {
+	Until *string `json:"lease_until" format:"date-time"`
+}
+
+func (r routes) nack(c *rest.Call, in *nackInput) (*renewal, error) {
+	owner, err := r.acting(c, in.agentPath)
+	if err != nil {
+		return nil, err
+	}
+	until, err := r.Relay.Inboxes.Nack(c, owner, in.Message, relay.Nack{Renew: rest.Seconds(in.Body.Lease), Attempt: in.Body.Attempt})
+	return &renewal{Until: rest.OrNull(until.String())}, err
+}
