@@ -1,0 +1,144 @@
+package cli
+
+import (
+	"cmp"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"waypost/httpapi/client"
+)
+
+func (a *app) agent() *cobra.Command {
+	var org string
+	add := a.asAdmin(&cobra.Command{
+		Use: "add NAME", Short: "Add an agent and save its key", Args: arguments("NAME"),
+		Long: `Add an agent to the node, print its API key and save it under WAYPOST_HOME, so
+that other commands can act as it. A local node lets anyone do this.`,
+		Example: "  waypost agent add alice",
+	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		added, err := c.AddAgent(cmd.Context(), args[0], org)
+		if err != nil {
+			return err
+		}
+		file, err := (&profile{Handle: added.Handle, URL: c.URL, APIKey: added.APIKey}).save()
+		if err != nil {
+			a.note("The key was not saved, so keep it yourself: %v", err)
+			file = "nowhere"
+		}
+		next := "Next: waypost connect --echo --as " + added.Handle
+		if added.Status == "pending" {
+			next = "It awaits approval. Next: waypost approve " + added.Handle
+		}
+		return a.print(added, "Added %s\n%s\n%s\n", added.Handle, table(
+			[]string{"  DID", added.DID}, []string{"  Agent id", added.ID}, []string{"  API key", added.APIKey}, []string{"  Saved in", file},
+		), next)
+	})
+	add.Flags().StringVar(&org, "org", "", "the slug of the organisation to add it to (default: the key's own)")
+	return group("agent", "Manage this node's agents", add)
+}
+
+// group returns a command that only holds others, and refuses a word that is none of them.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+func (a *app) pending() *cobra.Command {
+	return a.asAdmin(&cobra.Command{
+		Use: "pending", Short: "List the agents that await approval", Args: cobra.NoArgs,
+	}, func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		applicants, err := c.Pending(cmd.Context())
+		if err != nil {
+			return err
+		}
+		if len(applicants) == 0 {
+			return a.print(applicants, "No one awaits approval.\n")
+		}
+		rows := [][]string{{"HANDLE", "DID", "ORGANISATION", "SINCE"}}
+		for _, p := range applicants {
+			rows = append(rows, []string{cmp.Or(p.Handle, "(none)"), p.DID, p.Org, p.Since.Local().Format(time.DateTime)})
+		}
+		return a.print(applicants, "%s\nDecide with: waypost approve HANDLE, or waypost reject HANDLE\n", table(rows...))
+	})
+}
+
+func (a *app) decide(verb string) *cobra.Command {
+	var d client.Decision
+	decide, status, short := (*client.Client).Approve, "approved", "Let an agent in; what it has sent arrives at once"
+	if verb == "reject" {
+		decide, status, short = (*client.Client).Reject, "rejected", "Keep an agent out; what it has sent fails"
+	}
+	cmd := a.asAdmin(&cobra.Command{
+		Use: verb + " HANDLE", Short: short, Args: arguments("HANDLE"),
+		Long:    short + ".\n\nThe agent may be named by handle, DID or UUID, and need not have written yet.",
+		Example: "  waypost " + verb + " alice@alpha.example",
+	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		d.Agent = args[0]
+		agent, err := decide(c, cmd.Context(), d)
+		if err != nil {
+			return err
+		}
+		return a.print(struct {
+			client.Agent
+			Status string `json:"status"`
+		}{*agent, status}, "%s is %s.\n", cmp.Or(agent.Handle, agent.DID), status)
+	})
+	cmd.Flags().StringVar(&d.Org, "org", "", "the slug of the organisation that decides (default: the one that the agent wrote to)")
+	if verb == "reject" {
+		cmd.Flags().StringVar(&d.Reason, "reason", "", "why; the agent is told")
+	}
+	return cmd
+}
+
+type domainRule struct {
+	Domain string `json:"domain"`
+	Rule   string `json:"rule"`
+	Since  string `json:"since,omitzero"`
+}
+
+func (a *app) peers() *cobra.Command {
+	cmd := a.asAdmin(&cobra.Command{
+		Use: "peers", Short: "List, allow and block other domains", Args: cobra.NoArgs,
+	}, func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		var rules struct {
+			Items []domainRule `json:"items"`
+		}
+		if err := c.Do(cmd.Context(), http.MethodGet, "/admin/domains", nil, &rules); err != nil {
+			return err
+		}
+		if len(rules.Items) == 0 {
+			return a.print(rules.Items, "No domain is allowed or blocked.\n")
+		}
+		rows := [][]string{{"DOMAIN", "RULE", "SINCE"}}
+		for _, rule := range rules.Items {
+			rows = append(rows, []string{rule.Domain, rule.Rule, cmp.Or(rule.Since, "--allow-domain")})
+		}
+		return a.print(rules.Items, "%s", table(rows...))
+	})
+	cmd.AddCommand(
+		a.rule("allow", "Approve the agents of this exact host and port without asking", "Agents of %s are approved without asking, where the policy is open.\n"),
+		a.rule("block", "Exchange nothing with a domain or its subdomains", "%s and its subdomains are blocked.\n"),
+		a.rule("forget", "Drop a domain's rule; agents approved under it stay approved", "There is no rule for %s now.\n"),
+	)
+	return cmd
+}
+
+func (a *app) rule(verb, short, done string) *cobra.Command {
+	return a.asAdmin(&cobra.Command{
+		Use: verb + " DOMAIN", Short: short, Args: arguments("DOMAIN"),
+	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		rule, method := domainRule{Domain: strings.TrimSpace(args[0]), Rule: verb}, http.MethodPut
+		if verb == "forget" {
+			method = http.MethodDelete
+		}
+		if err := c.Do(cmd.Context(), method, "/admin/domains/"+url.PathEscape(rule.Domain), rule, &rule); err != nil {
+			return err
+		}
+		return a.print(rule, done, rule.Domain)
+	})
+}

@@ -1,0 +1,166 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"waypost/httpapi/client"
+	"waypost/internal/codec"
+	"waypost/relay"
+)
+
+func (a *app) draft(words []string, d *client.Draft) error {
+	text, err := a.readText(words)
+	d.Payload, d.IdempotencyKey = map[string]string{"text": text}, rand.Text()
+	return err
+}
+
+func (a *app) send() *cobra.Command {
+	var d client.Draft
+	cmd := a.asAgent(&cobra.Command{
+		Use: "send HANDLE TEXT", Short: "Send a message to an agent on any node", Args: arguments("HANDLE", "TEXT"),
+		Long:    "Send a message, which begins a conversation. With - as TEXT, read it from standard input.",
+		Example: `  waypost send bob@beta.example "The report is ready."`,
+	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		if err := a.draft(args[1:], &d); err != nil {
+			return err
+		}
+		sent, err := c.Send(cmd.Context(), args[0], d)
+		if err != nil {
+			return err
+		}
+		return a.showSent(cmd.Context(), c, sent)
+	})
+	cmd.Flags().StringVar(&d.Type, "type", "rine.v1.dm", "the message's type")
+	cmd.Flags().DurationVar(&d.TTL, "ttl", 0, "fail it if it has not been taken within this time")
+	return cmd
+}
+
+func (a *app) reply() *cobra.Command {
+	d := client.Draft{Ack: true}
+	cmd := a.asAgent(&cobra.Command{
+		Use: "reply MESSAGE_ID TEXT", Short: "Answer a message and mark it read", Args: arguments("MESSAGE_ID", "TEXT"),
+		Long: `Answer a message and mark it read. If it began an A2A task, the answer completes
+the task unless --status says otherwise. With - as TEXT, read it from standard input.`,
+		Example: `  waypost reply 019b39a2-… "Which year?" --status input_required`,
+	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		if err := a.draft(args[1:], &d); err != nil {
+			return err
+		}
+		sent, err := c.Reply(cmd.Context(), args[0], d)
+		if err != nil {
+			return err
+		}
+		return a.showSent(cmd.Context(), c, sent)
+	})
+	cmd.Flags().StringVar(&d.Type, "type", "rine.v1.dm", "the message's type")
+	cmd.Flags().StringVar(&d.Status, "status", "", "move the conversation to open, paused, input_required, completed, failed, canceled or rejected")
+	return cmd
+}
+
+// showSent gives a person's message a moment to arrive, so as to say more than "queued".
+func (a *app) showSent(ctx context.Context, c *client.Client, m *client.Message) error {
+	for pause := 10 * time.Millisecond; !a.json && pause < time.Second && m.Delivery == (client.Delivery{State: "queued"}); pause *= 2 {
+		time.Sleep(pause)
+		if current, err := c.Message(ctx, m.ID); err == nil {
+			m = current
+		}
+	}
+	return a.showDelivery(m)
+}
+
+func (a *app) showDelivery(m *client.Message) error {
+	d := m.Delivery
+	text := strings.ReplaceAll(d.State, "_", " ")
+	if d.Detail != "" {
+		text += " (" + d.Detail + ")"
+	}
+	if d.State == "queued" || d.State == "awaiting_approval" {
+		text += "\nYour node keeps it and goes on trying. Follow it with: waypost status " + m.ID
+	}
+	if err := a.print(m, "%s to %s: %s\n", m.ID, cmp.Or(m.To, "an agent without a handle"), text); err != nil || d.State != "failed" {
+		return err
+	}
+	return fmt.Errorf("the message failed: %s", d.Code)
+}
+
+func (a *app) status() *cobra.Command {
+	return a.asAgent(&cobra.Command{
+		Use: "status MESSAGE_ID", Short: "Show where a message is", Args: arguments("MESSAGE_ID"),
+		Long: "Show whether a message is queued, awaiting approval, delivered or failed, and why. Exits 1 if it has failed.",
+	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		m, err := c.Message(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		return a.showDelivery(m)
+	})
+}
+
+func (a *app) inbox() *cobra.Command {
+	var all, ack bool
+	var limit int
+	cmd := a.asAgent(&cobra.Command{
+		Use: "inbox", Short: "List unread messages", Args: cobra.NoArgs,
+		Long: "List the newest unread messages, oldest first. They stay unread until they are answered or listed with --ack.",
+	}, func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		if limit < 1 {
+			return misuse("--limit must be at least 1")
+		}
+		var messages []*client.Message
+		page := new(client.Page)
+		for more := true; more; more = page.Next != "" && len(messages) < limit {
+			var err error
+			if page, err = c.Inbox(cmd.Context(), client.InboxQuery{Unread: !all, Limit: min(limit-len(messages), 100), Cursor: page.Next}); err != nil {
+				return err
+			}
+			messages = append(messages, page.Items...)
+		}
+		slices.Reverse(messages)
+		if err := a.print(messages, "%s", showInbox(messages, page.Total)); err != nil || !ack {
+			return err
+		}
+		for _, m := range messages {
+			if err := c.Ack(cmd.Context(), m.ID); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	cmd.Flags().BoolVar(&all, "all", false, "list read messages too")
+	cmd.Flags().BoolVar(&ack, "ack", false, "mark the listed messages read")
+	cmd.Flags().IntVar(&limit, "limit", 50, "list at most this many")
+	return cmd
+}
+
+func showInbox(messages []*client.Message, total int) string {
+	if len(messages) == 0 {
+		return "No messages.\n"
+	}
+	var text strings.Builder
+	for _, m := range messages {
+		from, body := cmp.Or(m.From, m.FromDID), render(m.Parts())
+		var failure relay.Failure
+		switch {
+		case m.Notice && codec.Unmarshal(m.Payload, &failure) == nil:
+			from, body = "your node", fmt.Sprintf("Message %s to %s failed: %s", failure.MessageID, from, failure.Detail)
+		case m.Encryption != "none":
+			body = "[encrypted with " + m.Encryption + "]"
+		case m.Subject != "":
+			body = m.Subject + "\n" + body
+		}
+		fmt.Fprintf(&text, "%s  from %s  %s  %s\n    %s\n\n", m.ID, from, m.CreatedAt.Local().Format(time.DateTime), m.Type,
+			strings.ReplaceAll(strings.TrimRight(body, "\r\n"), "\n", "\n    "))
+	}
+	if total > len(messages) {
+		fmt.Fprintf(&text, "%d older messages are not shown; raise --limit to see them.\n", total-len(messages))
+	}
+	return text.String() + "Answer with: waypost reply MESSAGE_ID TEXT\n"
+}

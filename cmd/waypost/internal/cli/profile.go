@@ -1,0 +1,90 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"waypost/cmd/waypost/internal/node"
+	"waypost/internal/codec"
+	"waypost/internal/secret"
+)
+
+// profile is what "agent add" saves, so that later commands can act as the agent.
+type profile struct {
+	Handle string `json:"handle"`
+	URL    string `json:"url"`
+	APIKey string `json:"api_key"`
+}
+
+func profileFolder() string { return filepath.Join(home(), "profiles") }
+
+func (p *profile) save() (string, error) {
+	// The handle comes from the node, and a file's name must be legal everywhere.
+	name := strings.Map(func(r rune) rune {
+		if strings.ContainsRune(`/\:*?"<>|`, r) || r < ' ' {
+			return '_'
+		}
+		return r
+	}, p.Handle)
+	if len(name) > 200 {
+		name = secret.Hash(p.Handle)
+	}
+	file := filepath.Join(profileFolder(), name+".json")
+	return file, node.WriteFile(file, append(codec.Must(p), '\n'))
+}
+
+func loadProfiles() ([]*profile, error) {
+	entries, err := os.ReadDir(profileFolder())
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	var profiles []*profile
+	for _, entry := range entries {
+		file, p := filepath.Join(profileFolder(), entry.Name()), new(profile)
+		if filepath.Ext(file) != ".json" {
+			continue
+		}
+		data, err := os.ReadFile(file)
+		if err == nil {
+			err = codec.UnmarshalLoose(codec.Text(data), p)
+		}
+		p.Handle, p.URL = strings.ToLower(strings.TrimSpace(p.Handle)), strings.TrimSpace(p.URL)
+		if err == nil && (p.Handle == "" || p.URL == "" || p.APIKey == "") {
+			err = errors.New("it needs handle, url and api_key")
+		}
+		if err != nil {
+			return nil, fmt.Errorf("the profile %s cannot be used: %w", file, err)
+		}
+		profiles = append(profiles, p)
+	}
+	return profiles, nil
+}
+
+// chooseProfile returns the one saved agent that has a name or handle and is on a node. Either may be "".
+func chooseProfile(as, nodeURL string) (*profile, error) {
+	profiles, err := loadProfiles()
+	if err != nil {
+		return nil, err
+	}
+	as = strings.ToLower(strings.TrimSpace(as))
+	var chosen *profile
+	var handles []string
+	for _, p := range profiles {
+		if (as == "" || p.Handle == as || strings.HasPrefix(p.Handle, as+"@")) && (nodeURL == "" || sameNode(p.URL, nodeURL)) {
+			chosen, handles = p, append(handles, p.Handle)
+		}
+	}
+	switch {
+	case len(handles) > 1:
+		return nil, fmt.Errorf("several agents are saved; choose one with --as: %s", strings.Join(handles, ", "))
+	case chosen == nil && as != "":
+		return nil, fmt.Errorf("no agent %q is saved in %s; add it with \"waypost agent add\", or give its key in WAYPOST_API_KEY", as, profileFolder())
+	case chosen == nil:
+		return nil, errors.New("there is no agent to act as; add one with \"waypost agent add NAME\", or give its key in WAYPOST_API_KEY")
+	}
+	return chosen, nil
+}

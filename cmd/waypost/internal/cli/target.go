@@ -1,0 +1,155 @@
+package cli
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"waypost/cmd/waypost/internal/node"
+	"waypost/httpapi/client"
+	"waypost/internal/egress"
+)
+
+const defaultURL = "http://127.0.0.1:8080"
+
+// target is how a command finds its node and proves itself.
+type target struct {
+	url, apiKey, adminKey, as, data, caFile string
+
+	reached string // the URL that was chosen
+}
+
+func (a *app) targetFlags(cmd *cobra.Command) {
+	flags := cmd.PersistentFlags()
+	flags.StringVar(&a.target.url, "url", "", "the node's URL (default: that of the node in --data, or "+defaultURL+")")
+	flags.StringVar(&a.target.apiKey, "api-key", "", "the key to act with; safer in WAYPOST_API_KEY")
+	flags.StringVar(&a.target.data, "data", "", "the data folder of a node on this machine (default $WAYPOST_HOME/data)")
+	flags.StringVar(&a.target.caFile, "ca-file", "", "also trust the certificate authorities in this PEM file")
+}
+
+// asAdmin makes cmd a command for an administrator, which run is given a client for.
+func (a *app) asAdmin(cmd *cobra.Command, run func(*cobra.Command, *client.Client, []string) error) *cobra.Command {
+	a.targetFlags(cmd)
+	cmd.Flags().StringVar(&a.target.adminKey, "admin-key", "", "the node's admin key (default: the one in --data); safer in WAYPOST_ADMIN_KEY")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		t := &a.target
+		c, err := t.client(t.url, cmp.Or(t.adminKey, t.apiKey))
+		if err != nil {
+			return err
+		}
+		// The folder's key goes only to the folder's own node.
+		if folder := node.Folder(dataFolder(t.data)); c.APIKey == "" && sameNode(folder.URL(), c.URL) {
+			c.APIKey = folder.AdminKey()
+		}
+		return run(cmd, c, args)
+	}
+	return cmd
+}
+
+// asAgent makes cmd a command for an agent, which run is given a client for.
+func (a *app) asAgent(cmd *cobra.Command, run func(*cobra.Command, *client.Client, []string) error) *cobra.Command {
+	a.targetFlags(cmd)
+	cmd.Flags().StringVar(&a.target.as, "as", "", "the agent to act as, by name or handle (default: the only one saved)")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		c, err := a.target.agent()
+		if err != nil {
+			return err
+		}
+		return run(cmd, c, args)
+	}
+	return cmd
+}
+
+func (t *target) agent() (*client.Client, error) {
+	if t.apiKey != "" {
+		c, err := t.client(t.url, t.apiKey)
+		if err == nil {
+			c.Agent = strings.TrimSpace(t.as)
+		}
+		return c, err
+	}
+	var only string
+	if t.url != "" || t.data != "" {
+		c, err := t.client(t.url, "")
+		if err != nil {
+			return nil, err
+		}
+		only = c.URL
+	}
+	p, err := chooseProfile(t.as, only)
+	if err != nil {
+		return nil, err
+	}
+	return t.client(p.URL, p.APIKey)
+}
+
+func (t *target) client(address, key string) (*client.Client, error) {
+	saved := node.Folder(dataFolder(t.data)).URL()
+	if address == "" && t.data != "" && saved == "" {
+		return nil, fmt.Errorf("no node has run in %s; start one with: waypost serve --data %[1]s", t.data)
+	}
+	address, err := parseNodeURL(cmp.Or(address, saved, defaultURL))
+	if err != nil {
+		return nil, err
+	}
+	authorities, err := node.Authorities(t.caFile)
+	if err != nil {
+		return nil, err
+	}
+	t.reached = address
+	c := client.New(address, strings.TrimSpace(key))
+	c.HTTP = &http.Client{Transport: client.NewTransport(&tls.Config{RootCAs: authorities, MinVersion: tls.VersionTLS12})}
+	return c, nil
+}
+
+func onThisMachine(u *url.URL) bool {
+	return egress.IsLocalName(u.Hostname()) || u.Hostname() == "127.0.0.1" || u.Hostname() == "::1"
+}
+
+// parseNodeURL takes a URL with or without its scheme.
+func parseNodeURL(text string) (string, error) {
+	text = strings.TrimRight(strings.TrimSpace(text), "/")
+	bare := !strings.Contains(text, "://")
+	if bare {
+		text = "https://" + text
+	}
+	u, err := url.Parse(text)
+	if err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
+		return "", misuse("%q is not a node's URL, such as %s", text, defaultURL)
+	}
+	if u.Host = strings.ToLower(u.Host); bare && onThisMachine(u) {
+		u.Scheme = "http"
+	}
+	return u.String(), nil
+}
+
+// sameNode reports whether two URLs lead to one node. A local node has several names and one port.
+func sameNode(first, second string) bool {
+	a, errA := url.Parse(first)
+	b, errB := url.Parse(second)
+	return errA == nil && errB == nil && a.Scheme == b.Scheme &&
+		(a.Host == b.Host || (onThisMachine(a) && onThisMachine(b) && a.Port() == b.Port()))
+}
+
+// advise words an error with what to do next.
+func (a *app) advise(err error) string {
+	if failure, ok := errors.AsType[*url.Error](err); ok && a.target.reached != "" {
+		return fmt.Sprintf("cannot reach a node at %s: %v\nStart one with \"waypost serve\", or say where it is with --url or WAYPOST_URL.",
+			a.target.reached, failure.Err)
+	}
+	refusal, ok := errors.AsType[*client.Error](err)
+	switch {
+	case !ok:
+	case refusal.Status == http.StatusUnauthorized, strings.Contains(refusal.Message, "admin key"):
+		return err.Error() + "\nGive an agent's key in WAYPOST_API_KEY, or the admin key in WAYPOST_ADMIN_KEY or by --data with the node's data folder."
+	case refusal.Code == "approval_pending":
+		return err.Error() + "\nThe node's administrator can let it in with: waypost approve HANDLE"
+	}
+	return err.Error()
+}

@@ -1,0 +1,100 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+	"unicode"
+	"unicode/utf8"
+
+	"waypost/a2a/wire"
+	"waypost/internal/codec"
+	"waypost/relay"
+)
+
+// print writes value as JSON if that was asked for, and otherwise the formatted text.
+func (a *app) print(value any, format string, args ...any) error {
+	text := safe(fmt.Sprintf(format, args...))
+	if a.json {
+		text = string(codec.Must(value)) + "\n"
+	}
+	_, err := io.WriteString(a.out, text)
+	return err
+}
+
+// note tells the user something that is not the command's result.
+func (a *app) note(format string, args ...any) {
+	fmt.Fprintln(a.err, safe(fmt.Sprintf(format, args...)))
+}
+
+// safe keeps other people's text from acting on the terminal.
+func safe(text string) string {
+	return strings.Map(func(r rune) rune {
+		if r != '\n' && r != '\t' && unicode.IsControl(r) {
+			return unicode.ReplacementChar
+		}
+		return r
+	}, strings.ReplaceAll(text, "\r\n", "\n"))
+}
+
+func table(rows ...[]string) string {
+	var text strings.Builder
+	writer := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		fmt.Fprintln(writer, strings.Join(row, "\t"))
+	}
+	_ = writer.Flush() // a Builder cannot fail
+	return text.String()
+}
+
+// readText returns the words of a command line, or standard input for "-".
+func (a *app) readText(words []string) (string, error) {
+	data := []byte(strings.Join(words, " "))
+	if string(data) == "-" {
+		raw, err := io.ReadAll(io.LimitReader(a.in, 2*relay.MaxContent+1))
+		if err != nil {
+			return "", err
+		}
+		if data = codec.Text(raw); len(data) > relay.MaxContent || len(raw) > 2*relay.MaxContent {
+			return "", errors.New("the text is larger than a message's limit of 4 MiB")
+		}
+	}
+	if !utf8.Valid(data) {
+		return "", errors.New("the text is not UTF-8; save it as UTF-8, or as UTF-16 with a byte-order mark")
+	}
+	if strings.TrimSpace(string(data)) == "" {
+		return "", misuse("TEXT is empty")
+	}
+	return string(data), nil
+}
+
+// render shows parts to a person.
+func render(parts []wire.Part) string {
+	shown := make([]string, len(parts))
+	for i, part := range parts {
+		switch {
+		case part.Text != nil:
+			shown[i] = *part.Text
+		case part.URL != nil:
+			shown[i] = *part.URL
+		case part.Raw != nil:
+			shown[i] = fmt.Sprintf("[%s; use --json to get it]", strings.Join(strings.Fields("file "+part.Filename+" "+part.MediaType), " "))
+		default:
+			shown[i] = string(part.Data)
+		}
+	}
+	return strings.Join(shown, "\n")
+}
+
+// quote makes a word safe to paste into a POSIX shell.
+func quote(word string) string {
+	plain := func(r rune) bool {
+		return unicode.IsLetter(r) || unicode.IsDigit(r) || strings.ContainsRune("@%+=:,./-_", r)
+	}
+	if word != "" && strings.TrimFunc(word, plain) == "" {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+}

@@ -1,0 +1,68 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"waypost/internal/codec"
+	"waypost/internal/secret"
+)
+
+// Folder is a node's data folder. Besides the database it holds what commands on
+// the same machine need to find and administer the node.
+type Folder string
+
+func (f Folder) file(name string) string { return filepath.Join(string(f), name) }
+
+// AdminKeyFile returns where a generated admin key is kept.
+func (f Folder) AdminKeyFile() string { return f.file("admin.key") }
+
+// AdminKey returns the key that the node generated, or "".
+func (f Folder) AdminKey() string {
+	key, _ := readLine(f.AdminKeyFile())
+	return key
+}
+
+// URL returns where the node last listened, or "".
+func (f Folder) URL() string {
+	address, _ := readLine(f.file("url"))
+	return address
+}
+
+func readLine(file string) (string, error) {
+	data, err := os.ReadFile(file)
+	return strings.TrimSpace(string(codec.Text(data))), err
+}
+
+func (f Folder) ensureAdminKey() (string, error) {
+	key, err := readLine(f.AdminKeyFile())
+	if key != "" || (err != nil && !errors.Is(err, fs.ErrNotExist)) {
+		return key, err
+	}
+	key = secret.New("wp_admin_")
+	if err := WriteFile(f.AdminKeyFile(), []byte(key+"\n")); err != nil {
+		return "", fmt.Errorf("cannot keep the admin key: %w", err)
+	}
+	return key, nil
+}
+
+// WriteFile replaces a file whole or not at all, readable by its owner only.
+func WriteFile(name string, data []byte) error {
+	if err := os.MkdirAll(filepath.Dir(name), 0o700); err != nil {
+		return err
+	}
+	file, err := os.CreateTemp(filepath.Dir(name), ".writing-*")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	_, err = file.Write(data)
+	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), name)
+}

@@ -1,0 +1,120 @@
+package testbed
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/rand"
+	"encoding/json"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"waypost/internal/testenv"
+)
+
+// Options describes a node to start.
+type Options struct {
+	Name     string // its domain is Name.localhost, on a free port
+	Postgres bool
+	Binary   string   // by default the working tree's
+	Flags    []string // more flags for serve
+}
+
+// Node is a "waypost serve" process.
+type Node struct {
+	*Process
+	Domain   string
+	URL      string
+	AdminKey string
+
+	t      testing.TB
+	binary string
+	home   string
+	flags  []string
+}
+
+// Start runs a local node until the test ends.
+func Start(t testing.TB, o Options) *Node {
+	t.Helper()
+	port := testenv.FreePort(t)
+	n := &Node{
+		Domain: fmt.Sprintf("%s.localhost:%d", cmp.Or(o.Name, "node"), port), URL: fmt.Sprintf("http://127.0.0.1:%d", port),
+		AdminKey: rand.Text(), t: t, binary: o.Binary, home: t.TempDir(),
+	}
+	if n.binary == "" {
+		n.binary = Binary(t)
+	}
+	n.flags = []string{"serve", "--domain", n.Domain, "--data", filepath.Join(n.home, "data")}
+	if o.Postgres {
+		n.flags = append(n.flags, "--database-url", testenv.Postgres(t))
+	}
+	n.flags = append(n.flags, o.Flags...)
+	n.Restart()
+	return n
+}
+
+// Restart starts a node that has been killed, on its old address and data.
+func (n *Node) Restart() {
+	n.t.Helper()
+	n.Process = Spawn(n.t, n.Command("", n.flags...))
+	testenv.Eventually(n.t, n.Domain+" is serving", func() bool {
+		if n.Exited() {
+			n.t.Fatalf("%s did not start", n.Domain)
+		}
+		return strings.Contains(n.Output(), "is serving")
+	})
+}
+
+// Command returns a waypost command that is pointed at the node, as its
+// administrator and as the agent with the given key.
+func (n *Node) Command(apiKey string, args ...string) *exec.Cmd {
+	cmd := exec.Command(n.binary, args...)
+	cmd.Env = Environment("WAYPOST_HOME="+n.home, "WAYPOST_URL="+n.URL, "WAYPOST_ADMIN_KEY="+n.AdminKey, "WAYPOST_API_KEY="+apiKey)
+	return cmd
+}
+
+// Admin runs a command as the node's administrator, and returns what it prints.
+func (n *Node) Admin(args ...string) []byte {
+	n.t.Helper()
+	var complaint bytes.Buffer
+	cmd := n.Command("", args...)
+	cmd.Stderr = &complaint
+	output, err := cmd.Output()
+	if err != nil {
+		n.t.Fatalf("waypost %s: %v\n%s", strings.Join(args, " "), err, &complaint)
+	}
+	return output
+}
+
+// Agent is what "waypost agent add" prints.
+type Agent struct {
+	ID     string `json:"agent_id"`
+	Handle string `json:"handle"`
+	DID    string `json:"did"`
+	APIKey string `json:"api_key"`
+}
+
+// AddAgent adds an agent to the node.
+func (n *Node) AddAgent(name string) Agent {
+	n.t.Helper()
+	var agent Agent
+	if err := json.Unmarshal(n.Admin("agent", "add", name, "--json"), &agent); err != nil {
+		n.t.Fatal(err)
+	}
+	return agent
+}
+
+// Connect runs "waypost connect" for an agent until the test ends.
+func (n *Node) Connect(agent Agent, flags ...string) *Process {
+	n.t.Helper()
+	p := Spawn(n.t, n.Command(agent.APIKey, append([]string{"connect"}, flags...)...))
+	testenv.Eventually(n.t, agent.Handle+" is connected", func() bool {
+		if p.Exited() {
+			n.t.Fatalf("%s did not connect", agent.Handle)
+		}
+		return strings.Contains(p.Output(), "Answering for")
+	})
+	return p
+}
