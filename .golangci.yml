@@ -1,0 +1,83 @@
+version: "2"
+
+linters:
+  enable:
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - errorlint
+    - gochecknoinits
+    - gocritic
+    - misspell
+    - revive
+    - unconvert
+    - usestdlibvars
+  settings:
+    misspell:
+      ignore-rules: [organisation, organisations]
+    errcheck:
+      exclude-functions:
+        - crypto/rand.Read # it cannot fail
+    # Imports point down this list: cmd, conformance, httpapi, a2a, relay, federation, did, internal.
+    depguard:
+      rules:
+        conformance:
+          files: ["${base-path}/conformance/**"]
+          list-mode: lax
+          allow: [waypost/conformance, waypost/internal/testenv]
+          deny:
+            - {pkg: waypost/, desc: the suite sees a node only from outside}
+        httpapi:
+          files: ["${base-path}/httpapi/**"]
+          deny:
+            - &cmd {pkg: waypost/cmd, desc: imports point down}
+            - &conformance {pkg: waypost/conformance, desc: imports point down}
+            - &bun {pkg: github.com/uptrace/bun, desc: queries belong to the core}
+        a2a:
+          files: ["${base-path}/a2a/**"]
+          deny:
+            - *cmd
+            - *conformance
+            - *bun
+            - &httpapi {pkg: waypost/httpapi, desc: imports point down}
+        relay:
+          files: ["${base-path}/relay/**"]
+          deny:
+            - *cmd
+            - *conformance
+            - *httpapi
+            - &a2a {pkg: waypost/a2a, desc: imports point down}
+        federation:
+          files: ["${base-path}/federation/**"]
+          deny:
+            - *cmd
+            - *conformance
+            - *httpapi
+            - *a2a
+            - &relay {pkg: waypost/relay, desc: imports point down}
+        did:
+          files: ["${base-path}/did/**"]
+          list-mode: lax
+          allow: [waypost/did, waypost/internal]
+          deny:
+            - *bun
+            - {pkg: waypost/, desc: imports point down}
+        internal:
+          files: ["${base-path}/internal/**"]
+          list-mode: lax
+          allow: [waypost/internal]
+          deny:
+            - {pkg: waypost/, desc: imports point down}
+  exclusions:
+    presets: [std-error-handling]
+    paths: [node_modules]
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [waypost]
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
