@@ -12,7 +12,7 @@ import (
 const (
 	// A failure is forgotten much sooner than a result, so a peer that comes back is soon seen.
 	resultLifetime  = 5 * time.Minute
-	failureLifetime = 5 * time.Second
+	failureLifetime = 2 * time.Second
 	// Anyone can cause a Refresh by sending a bad signature, so each key gets one per interval.
 	refreshInterval = 5 * time.Second
 )

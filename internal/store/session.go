@@ -85,6 +85,9 @@ func translate(err error) error {
 	if errors.Is(err, sql.ErrNoRows) {
 		return ErrNotFound
 	}
+	if errors.Is(err, context.Canceled) {
+		return err
+	}
 	var liteCode int
 	if lite, ok := errors.AsType[*sqlite.Error](err); ok {
 		liteCode = lite.Code()

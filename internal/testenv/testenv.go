@@ -60,7 +60,6 @@ func Postgres(t testing.TB) string {
 	return location.String()
 }
 
-
 var portsGiven sync.Map
 
 // FreePort returns an unused loopback port. It lies below the range that the

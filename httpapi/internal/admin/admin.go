@@ -57,16 +57,17 @@ type newAgent struct {
 	Org  string `json:"org,omitzero" doc:"A slug; by default the caller's organisation."`
 }
 
-type identity struct {
+// Identity is the names of an agent.
+type Identity struct {
 	AgentID string `json:"agent_id"`
 	Handle  string `json:"handle"`
 	DID     string `json:"did"`
 }
 
-func identityOf(agent *federation.Agent) identity { return identity{agent.ID, agent.Handle, agent.DID} }
+func identityOf(agent *federation.Agent) Identity { return Identity{agent.ID, agent.Handle, agent.DID} }
 
 type agent struct {
-	identity
+	Identity
 	APIKey string `json:"api_key" doc:"Shown only here."`
 	Status string `json:"status" enum:"approved,pending"`
 }
@@ -76,11 +77,11 @@ func (r routes) addAgent(c *rest.Call, in *struct{ Body newAgent }) (*agent, err
 	if err != nil {
 		return nil, err
 	}
-	return &agent{identity: identityOf(made), APIKey: key, Status: string(made.Standing)}, nil
+	return &agent{Identity: identityOf(made), APIKey: key, Status: string(made.Standing)}, nil
 }
 
 type applicant struct {
-	identity
+	Identity
 	Node  string `json:"node" doc:"The DID of the node that speaks for it, if one does."`
 	Org   string `json:"org" doc:"The slug of the organisation that it waits for."`
 	Since string `json:"since" format:"date-time"`
@@ -89,7 +90,7 @@ type applicant struct {
 func (r routes) pending(c *rest.Call, _ *rest.None) (*list[applicant], error) {
 	applicants, err := r.Relay.Gate.Pending(c, c.By)
 	return &list[applicant]{rest.Map(applicants, func(a *federation.Applicant) applicant {
-		return applicant{identity: identityOf(a.Agent), Node: a.Agent.Node, Org: a.Org.Slug, Since: a.Since.String()}
+		return applicant{Identity: identityOf(a.Agent), Node: a.Agent.Node, Org: a.Org.Slug, Since: a.Since.String()}
 	})}, err
 }
 

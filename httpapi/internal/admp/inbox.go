@@ -44,7 +44,7 @@ type pullInput struct {
 type pulled struct {
 	MessageID      string     `json:"message_id"`
 	ConversationID string     `json:"conversation_id"`
-	Envelope       *envelope  `json:"envelope"`
+	Envelope       *Envelope  `json:"envelope"`
 	LeaseUntil     store.Time `json:"lease_until"`
 	Attempts       int        `json:"attempts"`
 	From           string     `json:"from" doc:"The sender as this node has verified it."`
@@ -80,9 +80,9 @@ func idFor(agent, reader *federation.Agent) string {
 	return idOf(agent, reader.OrgID)
 }
 
-func (r routes) envelopeOf(c *rest.Call, l *relay.Letter) (*envelope, error) {
+func (r routes) envelopeOf(c *rest.Call, l *relay.Letter) (*Envelope, error) {
 	content := l.Content()
-	e := &envelope{
+	e := &Envelope{
 		Version: "1.0", ID: l.ID, Type: l.Type, From: "agent://" + idFor(l.From, l.To), To: "agent://" + idFor(l.To, l.To),
 		Subject: cmp.Or(content.Subject, l.Type), CorrelationID: cmp.Or(content.CorrelationID, l.InReplyTo),
 		Headers: content.Headers, Body: bodyOf(l, content), Timestamp: l.CreatedAt.String(),
@@ -155,7 +155,7 @@ type nackInput struct {
 }
 
 type nacked struct {
-	done
+	OK         bool   `json:"ok"`
 	Status     string `json:"status" enum:"queued,leased"`
 	LeaseUntil *int64 `json:"lease_until"`
 }
@@ -166,7 +166,7 @@ func (r routes) nack(c *rest.Call, in *nackInput) (*nacked, error) {
 		return nil, err
 	}
 	var change relay.Nack
-	out := &nacked{done: done{OK: true}, Status: "queued"}
+	out := &nacked{OK: true, Status: "queued"}
 	if extend := rest.Seconds(cmp.Or(in.Body.ExtendSec, in.Body.Extend)); extend > 0 && !in.Body.Requeue {
 		change.Extend, out.Status = extend, "leased"
 	}

@@ -39,7 +39,8 @@ type signature struct {
 	SignedTo   string `json:"signed_to,omitzero" readOnly:"true"`
 }
 
-type envelope struct {
+// Envelope is a message in ADMP's form.
+type Envelope struct {
 	Version       string          `json:"version" enum:"1.0"`
 	ID            string          `json:"id,omitzero" maxLength:"255" doc:"Makes sending safe to repeat."`
 	Type          string          `json:"type,omitzero"`
@@ -55,7 +56,7 @@ type envelope struct {
 }
 
 type submission struct {
-	envelope
+	Envelope
 	Status    string          `json:"status,omitzero" doc:"On a reply: the status to move the conversation to."`
 	ShortTTL  json.RawMessage `json:"ttl,omitzero" doc:"Seconds, or such as 30m, 1h, 7d."`
 	Ephemeral bool            `json:"ephemeral,omitzero" hidden:"true"`

@@ -131,7 +131,7 @@ func (c *Call) Send(status int, body any) {
 }
 
 // Report logs a fault if it is the node's own, and sets the headers that go with it.
-func (c *Call) Report(err error) *fault.Error {
+func (c *Call) Report(err error) {
 	f := fault.From(err)
 	if f.Kind >= fault.Internal && f.Unwrap() != nil && f.Code != "interrupted" && c.Err() == nil {
 		c.family.router.core.Log.Error("a request failed", "method", c.Request.Method, "path", c.Request.URL.Path, "error", err)
@@ -143,7 +143,9 @@ func (c *Call) Report(err error) *fault.Error {
 	if f.Kind == fault.Unauthenticated {
 		header.Set("WWW-Authenticate", "Bearer")
 	}
-	return f
 }
 
-func (c *Call) fail(err error) { c.Send(c.family.Word(c.op, c.Report(err))) }
+func (c *Call) fail(err error) {
+	c.Report(err)
+	c.Send(c.family.Word(c.op, fault.From(err)))
+}

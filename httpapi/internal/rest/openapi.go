@@ -21,6 +21,7 @@ func newSpec(version string) *huma.OpenAPI {
 		for t.Kind() == reflect.Pointer {
 			t = t.Elem()
 		}
+		mustEmbedOnlyExported(t)
 		if t.Name() == "" {
 			return hint
 		}
@@ -36,6 +37,19 @@ func newSpec(version string) *huma.OpenAPI {
 			"apiKey":    {Type: "apiKey", In: "header", Name: "X-Api-Key"},
 			"signature": {Type: "apiKey", In: "header", Name: "Signature", Description: "An Ed25519 HTTP signature."},
 		}},
+	}
+}
+
+// huma passes over an embedded type that is not exported, which would leave its
+// fields undescribed and unvalidated without a word.
+func mustEmbedOnlyExported(t reflect.Type) {
+	if t.Kind() != reflect.Struct {
+		return
+	}
+	for _, field := range reflect.VisibleFields(t) {
+		if field.Anonymous && !field.IsExported() {
+			panic(t.String() + " embeds the unexported type " + field.Name)
+		}
 	}
 }
 

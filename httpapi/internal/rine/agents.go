@@ -17,12 +17,13 @@ func (r routes) mountAgents(f *rest.Family) {
 	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/keys", Summary: "Replace an agent's public keys"}, r.rotateKeys)
 }
 
-type keyPair struct {
+// KeyPair is the public keys that a caller uploads.
+type KeyPair struct {
 	Signing    *did.JWK `json:"signing_public_key"`
 	Encryption *did.JWK `json:"encryption_public_key"`
 }
 
-func (k keyPair) parse() (keys federation.Keys, err error) {
+func (k KeyPair) parse() (keys federation.Keys, err error) {
 	if k.Signing == nil || k.Encryption == nil {
 		return keys, invalidField("signing_public_key", "both public keys are required")
 	}
@@ -35,15 +36,16 @@ func (k keyPair) parse() (keys federation.Keys, err error) {
 	return keys, nil
 }
 
-type agentKeys struct {
+// AgentKeys is the public keys that an agent has.
+type AgentKeys struct {
 	AgentID    string   `json:"agent_id" format:"uuid"`
 	Signing    *did.JWK `json:"signing_public_key,omitzero"`
 	Encryption *did.JWK `json:"encryption_public_key,omitzero"`
 }
 
-func (r routes) keysOf(c *rest.Call, a *federation.Agent) (*agentKeys, error) {
+func (r routes) keysOf(c *rest.Call, a *federation.Agent) (*AgentKeys, error) {
 	keys, err := r.Registry.CurrentKeys(c, a)
-	worded := &agentKeys{AgentID: a.ID}
+	worded := &AgentKeys{AgentID: a.ID}
 	if keys.Signing != nil {
 		worded.Signing = did.NewJWK("Ed25519", keys.Signing)
 	}
@@ -55,7 +57,7 @@ func (r routes) keysOf(c *rest.Call, a *federation.Agent) (*agentKeys, error) {
 
 type agent struct {
 	ID string `json:"id" format:"uuid"`
-	agentKeys
+	AgentKeys
 	OrgID          string  `json:"org_id"`
 	Name           string  `json:"name"`
 	Handle         string  `json:"handle"`
@@ -75,7 +77,7 @@ func (r routes) agentOf(c *rest.Call, a *federation.Agent, err error) (*agent, e
 	}
 	keys, err := r.keysOf(c, a)
 	return &agent{
-		ID: a.ID, agentKeys: *keys, OrgID: a.OrgID, Name: a.Name, Handle: a.Handle, DID: a.DID,
+		ID: a.ID, AgentKeys: *keys, OrgID: a.OrgID, Name: a.Name, Handle: a.Handle, DID: a.DID,
 		HumanOversight: !a.Traits.V.Autonomous, Unlisted: a.Traits.V.Unlisted, IncomingPolicy: "accept_all", OutgoingPolicy: "send_all",
 		CreatedAt: a.CreatedAt.String(), RevokedAt: rest.OrNull(a.RevokedAt.String()),
 	}, err
@@ -83,7 +85,7 @@ func (r routes) agentOf(c *rest.Call, a *federation.Agent, err error) (*agent, e
 
 type newAgent struct {
 	Name string `json:"name"`
-	keyPair
+	KeyPair
 	HumanOversight *bool `json:"human_oversight,omitzero" default:"true"`
 	Unlisted       bool  `json:"unlisted,omitzero"`
 }
@@ -127,7 +129,7 @@ func (r routes) revokeAgent(c *rest.Call, in *agentPath) (*agent, error) {
 	return r.agentOf(c, target, err)
 }
 
-func (r routes) getKeys(c *rest.Call, in *agentPath) (*agentKeys, error) {
+func (r routes) getKeys(c *rest.Call, in *agentPath) (*AgentKeys, error) {
 	found, err := r.Registry.Published(c, in.Agent, c.By.OrgID())
 	if err != nil {
 		return nil, err
@@ -137,7 +139,7 @@ func (r routes) getKeys(c *rest.Call, in *agentPath) (*agentKeys, error) {
 
 type rotation struct {
 	agentPath
-	Body keyPair
+	Body KeyPair
 }
 
 func (r routes) rotateKeys(c *rest.Call, in *rotation) (*agent, error) {

@@ -24,7 +24,7 @@ type opener struct {
 	ToAgentID  string `json:"to_agent_id,omitzero" doc:"Give this or to_handle."`
 	ToHandle   string `json:"to_handle,omitzero"`
 	FromHandle string `json:"from_handle,omitzero" doc:"Overrides X-Rine-Agent."`
-	newMessage
+	NewMessage
 	ParentID             string          `json:"parent_conversation_id,omitzero"`
 	ConversationMetadata json.RawMessage `json:"conversation_metadata,omitzero"`
 }
@@ -56,7 +56,7 @@ func (r routes) send(c *rest.Call, in *sendInput) (*message, error) {
 }
 
 type answer struct {
-	newMessage
+	NewMessage
 	Status string `json:"status,omitzero" doc:"The status to move the conversation to: one of the eight, or auth_required."`
 	Ack    bool   `json:"ack,omitzero" doc:"Also acknowledge the message that is answered."`
 }

@@ -21,8 +21,8 @@ const (
 
 var typeSyntax = regexp.MustCompile(`^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+){2,}$`)
 
-// newMessage is what sending and replying have in common.
-type newMessage struct {
+// NewMessage is what sending and replying have in common.
+type NewMessage struct {
 	Type          string          `json:"type" doc:"Three or more segments, such as rine.v1.dm."`
 	Payload       json.RawMessage `json:"payload,omitzero" doc:"Cleartext: any JSON. Give this or encrypted_payload."`
 	Encrypted     string          `json:"encrypted_payload,omitzero" maxLength:"131072" doc:"Base64url."`
@@ -39,7 +39,7 @@ type sendHeaders struct {
 	IdempotencyKey string `header:"Idempotency-Key" maxLength:"255"`
 }
 
-func (m *newMessage) draft(c *rest.Call, headers sendHeaders) (relay.Draft, error) {
+func (m *NewMessage) draft(c *rest.Call, headers sendHeaders) (relay.Draft, error) {
 	content := relay.Content{
 		Payload: m.Payload, SigningKID: m.SigningKID, ContentType: m.ContentType, PayloadSchema: m.PayloadSchema,
 		Metadata: codec.NilIfNull(m.Metadata), Attestations: codec.NilIfNull(m.Attestations),

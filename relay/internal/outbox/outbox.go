@@ -113,9 +113,15 @@ func (o *Outbox) Stage(tx *store.Tx, entry *Entry) error {
 
 // Run delivers until ctx ends. What was waiting for its next try gets one at once.
 func (o *Outbox) Run(ctx context.Context) {
-	o.setRunning(ctx)
-	defer o.workers.Wait()
-	defer o.setRunning(nil)
+	o.mu.Lock()
+	o.running = ctx
+	o.mu.Unlock()
+	defer func() {
+		o.mu.Lock()
+		o.running = nil
+		o.mu.Unlock()
+		o.workers.Wait()
+	}()
 	o.report(ctx, "", o.db.Write(ctx, nil, func(tx *store.Tx) error {
 		return errors.Join(tx.Do(`UPDATE lanes SET retry_at = 0 WHERE retry_at > 0`), tx.Do(`UPDATE holds SET retry_at = 0`))
 	}))
@@ -129,12 +135,6 @@ func (o *Outbox) Run(ctx context.Context) {
 			return
 		}
 	}
-}
-
-func (o *Outbox) setRunning(ctx context.Context) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.running = ctx
 }
 
 // scan finds work that no wake-up announces: a back-off that is about to end, an

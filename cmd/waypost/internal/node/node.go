@@ -25,8 +25,6 @@ import (
 	"waypost/relay"
 )
 
-const shutdownTime = 10 * time.Second
-
 // Node is a running node.
 type Node struct {
 	Domain   did.Host
@@ -82,6 +80,7 @@ func Start(ctx context.Context, s Settings, log *slog.Logger) (_ *Node, err erro
 		TLSConfig: serverTLS, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
 		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}
+	closeUnusedOnShutdown(server)
 	var work sync.WaitGroup
 	work.Go(func() { r.Run(running) })
 	work.Go(func() { n.failed <- serve(server, listener) })
@@ -117,22 +116,6 @@ func (n *Node) settle(folder Folder, adminKey string) (err error) {
 		return nil
 	}
 	return WriteFile(folder.file("url"), []byte(n.URL+"\n"))
-}
-
-func serve(server *http.Server, listener net.Listener) error {
-	if server.TLSConfig != nil {
-		return server.ServeTLS(listener, "", "")
-	}
-	return server.Serve(listener)
-}
-
-// shutDown lets requests under way finish, for a while.
-func shutDown(server *http.Server) {
-	ctx, cancel := context.WithTimeout(context.Background(), shutdownTime)
-	defer cancel()
-	if server.Shutdown(ctx) != nil {
-		_ = server.Close()
-	}
 }
 
 // Failed delivers the reason if the node stops serving.

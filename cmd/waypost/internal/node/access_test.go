@@ -1,0 +1,177 @@
+package node_test
+
+import (
+	"encoding/json"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+
+	"waypost/internal/store"
+)
+
+// These show only what a node publishes to everyone.
+var publicRoutes = []string{
+	"GET /health", "GET /ready", "GET /openapi.json", "GET /.well-known/webfinger", "GET /.well-known/did.json",
+	"GET /agents/{id}/did.json", "GET /agents/{id}/keys", "GET /a2a/{handle}/agent.json", "GET /a2a/{handle}/.well-known/agent-card.json",
+}
+
+type probe struct {
+	target string // in place of the route's path
+	body   any
+	// own is a pair of path and value for a route that answers, but only about the caller.
+	own []string
+}
+
+// probes aims each route at things of acme's. Its agents are carol and dave; remote awaits its approval.
+func probes(carol, dave, remote *actor) map[string]probe {
+	sent := dave.send(carol, "private")
+	task := dave.ask(carol, "private", object{"returnImmediately": true}).at("result.task.id")
+	carol.do("POST /agents/me/inbox/pull", nil).want(200)
+	agent, message, conversation := "/agents/"+carol.id, sent.at("id"), "/conversations/"+sent.at("conversation_id")
+	envelope := object{"version": "1.0", "subject": "s", "from": dave.handle}
+	return map[string]probe{
+		"POST /agents":                              {target: "/agents", body: object{"name": "x", "signing_public_key": nil}, own: []string{"org_id", ""}},
+		"GET /agents":                               {target: "/agents", own: []string{"total", "1"}},
+		"GET /agents/{id}":                          {target: agent},
+		"DELETE /agents/{id}":                       {target: agent},
+		"POST /agents/{id}/keys":                    {target: agent + "/keys", body: jwks(newKey())},
+		"GET /agents/{id}/messages":                 {target: agent + "/messages"},
+		"GET /agents/{id}/stream":                   {target: agent + "/stream"},
+		"POST /agents/{id}/inbox/pull":              {target: agent + "/inbox/pull"},
+		"POST /agents/{id}/messages/{message}/ack":  {target: agent + "/messages/" + message + "/ack"},
+		"POST /agents/{id}/messages/{message}/nack": {target: "/agents/me/messages/" + message + "/nack"},
+		"POST /messages":                            {target: "/messages", body: object{"from_handle": dave.handle, "to_handle": carol.handle, "type": "a.b.c", "payload": 1}},
+		"GET /messages/{id}":                        {target: "/messages/" + message},
+		"POST /messages/{id}/reply":                 {target: "/messages/" + message + "/reply", body: object{"type": "a.b.c", "payload": 1}},
+		"GET /conversations/{id}":                   {target: conversation},
+		"GET /conversations/{id}/participants":      {target: conversation + "/participants"},
+		"GET /conversations/{id}/messages":          {target: conversation + "/messages"},
+		"PATCH /conversations/{id}/status":          {target: conversation + "/status", body: object{"status": "canceled"}},
+
+		"POST /api/agents/register":                             {target: "/api/agents/register", body: object{"tenant_id": "acme"}},
+		"POST /api/agents/{agentId}/approve":                    {target: "/api/agents/" + remote.handle + "/approve", body: object{"tenant_id": "acme"}},
+		"POST /api/agents/{agentId}/reject":                     {target: "/api" + agent + "/reject"},
+		"POST /api/agents/{agentId}/messages":                   {target: "/api" + agent + "/messages", body: envelope},
+		"POST /api/agents/{agentId}/inbox/pull":                 {target: "/api" + agent + "/inbox/pull"},
+		"POST /api/agents/{agentId}/messages/{messageId}/ack":   {target: "/api/agents/mallory/messages/" + message + "/ack"},
+		"POST /api/agents/{agentId}/messages/{messageId}/nack":  {target: "/api" + agent + "/messages/" + message + "/nack"},
+		"POST /api/agents/{agentId}/messages/{messageId}/reply": {target: "/api/agents/mallory/messages/" + message + "/reply", body: envelope},
+		"GET /api/messages/{messageId}/status":                  {target: "/api/messages/" + message + "/status"},
+
+		"POST /a2a/{handle}": {target: "/a2a/" + carol.handle, body: rpc("GetTask", object{"id": task}), own: []string{"error.code", "-32001"}},
+
+		"POST /admin/orgs":               {target: "/admin/orgs", body: object{"slug": "x"}},
+		"POST /admin/agents":             {target: "/admin/agents", body: object{"name": "x", "org": "acme"}},
+		"GET /admin/pending":             {target: "/admin/pending", own: []string{"items", "[]"}},
+		"GET /admin/domains":             {target: "/admin/domains"},
+		"PUT /admin/domains/{domain}":    {target: "/admin/domains/x.test", body: object{"rule": "allow"}},
+		"DELETE /admin/domains/{domain}": {target: "/admin/domains/x.test"},
+		"GET /admin/key-changes":         {target: "/admin/key-changes"},
+		"POST /federation/v1/inbox":      {target: "/federation/v1/inbox", body: carol.batchOf(item(remote, carol, 1))},
+	}
+}
+
+func (s *site) routes() (routes []string) {
+	var spec struct{ Paths map[string]map[string]any }
+	if err := json.Unmarshal(s.nobody().do("GET /openapi.json", nil).want(200, "openapi", "3.1.0").raw, &spec); err != nil {
+		s.w.Fatal(err)
+	}
+	for path, methods := range spec.Paths {
+		for method := range methods {
+			routes = append(routes, strings.ToUpper(method)+" "+path)
+		}
+	}
+	return routes
+}
+
+// A route that this test does not know fails it, so none can be added unchecked.
+func TestEveryRouteRefusesAnotherOrganisation(t *testing.T) {
+	each(t, func(w *world) {
+		beta, remote := w.node("beta"), w.node("alpha").agent("alice")
+		acme, rival := beta.org("acme"), beta.org("rival")
+		carol, mallory := acme.add("carol"), rival.add("mallory")
+		remote.arrives(remote.send(carol, 1), "awaiting_approval")
+		known := probes(carol, acme.add("dave"), remote)
+		for _, route := range beta.routes() {
+			p, covered := known[route]
+			if delete(known, route); !covered {
+				if !slices.Contains(publicRoutes, route) {
+					w.Errorf("%s has no probe", route)
+				}
+				continue
+			}
+			method, _, _ := strings.Cut(route, " ")
+			for _, caller := range []*actor{beta.nobody(), mallory, rival} {
+				r := caller.do(method+" "+p.target, p.body, "A2A-Version", "1.0")
+				if r.status != http.StatusUnauthorized && r.status != http.StatusForbidden && r.status != http.StatusNotFound {
+					if p.own == nil || caller.apiKey == "" {
+						w.Errorf("%s: got %d: %s", route, r.status, r.raw)
+					}
+					r.want(r.status, p.own...)
+				}
+			}
+		}
+		for route := range known {
+			w.Errorf("%s is not in the OpenAPI document", route)
+		}
+		rival.do("GET /agents/me/messages", nil, "X-Rine-Agent", carol.id).want(403)
+		acme.do("GET /agents/me/messages?status=unread", nil, "X-Rine-Agent", "carol").want(200, "total", "2")
+		acme.do("GET /admin/pending", nil).want(200, "items.#", "1")
+	})
+}
+
+func TestAnAgentsKeyActsAsThatAgentAlone(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.neighbours()
+		alice.do("GET /agents/bob/messages", nil).want(403, "error", "AuthorizationError")
+		alice.do("POST /messages", object{"to_handle": "alice", "type": "a.b.c", "payload": 1}, "X-Rine-Agent", bob.id).want(403)
+		alice.do("POST /api/agents/bob/reject", nil).want(403)
+		created := jwks(newKey())
+		created["name"] = "carol"
+		alice.do("POST /agents", created).want(403)
+		alice.site.admin().do("POST /messages", object{"to_handle": "alice", "type": "a.b.c", "payload": 1}, "X-Rine-Agent", "Bob").want(201, "from_agent_id", bob.id)
+	})
+}
+
+func TestHostSelectsTheOrganisation(t *testing.T) {
+	each(t, func(w *world) {
+		beta := w.node("beta")
+		home, tenant := beta.agent("bob"), beta.org("acme").add("bob")
+		beta.nobody().do("GET /agents/bob/did.json", nil).want(200, "id", home.did)
+		beta.nobody().do("GET /agents/bob/did.json", nil, "Host", "ACME."+beta.Domain.String()).want(200, "id", tenant.did)
+		beta.nobody().do("GET /agents/"+tenant.id+"/did.json", nil).want(404)
+		beta.admin().do("POST /admin/orgs", object{"slug": "acme"}).want(409)
+		home.send(tenant, "between organisations")
+		tenant.take().want(200, "sender_handle", home.handle)
+	})
+}
+
+func TestALocalNodeRefusesPagesAndProxies(t *testing.T) {
+	each(t, func(w *world) {
+		beta := w.node("beta")
+		register := func(headers ...string) *reply { return beta.nobody().do("POST /api/agents/register", nil, headers...) }
+		for header, value := range map[string]string{
+			"Host": "rebound.example", "Origin": "https://page.example", "X-Forwarded-For": "203.0.113.9", "Forwarded": "for=x", "X-Real-IP": "x",
+		} {
+			register(header, value).want(403)
+		}
+		register("Host", "localhost:1").want(403)
+		register("Origin", "null").want(403)
+		register("Origin", beta.URL, "Host", beta.Domain.String()).want(201)
+	})
+}
+
+func TestSecretsAreStoredHashed(t *testing.T) {
+	each(t, func(w *world) {
+		bob := w.node("beta").agent("bob")
+		bob.site.offline(func(tx *store.Tx) error {
+			stored, err := store.Value[string](tx, `SELECT id || hash || org_id || agent_id FROM credentials`)
+			if strings.Contains(stored, bob.apiKey[len(bob.apiKey)-16:]) || !strings.Contains(stored, bob.id) {
+				w.Errorf("stored: %s", stored)
+			}
+			return err
+		})
+		bob.hasMessages(0)
+	})
+}
