@@ -87,7 +87,7 @@ Every flag can also be set by a variable: --data by WAYPOST_DATA, and so on.`,
 			root.AddCommand(cmd)
 		}
 	}
-	root.AddCommand(a.version())
+	root.AddCommand(a.conformance(), a.version())
 	return root
 }
 
