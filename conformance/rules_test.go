@@ -1,0 +1,37 @@
+package conformance_test
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"waypost/conformance/internal/checks"
+)
+
+func rulesIn(text, pattern string) (rules []string) {
+	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
+		rules = append(rules, match[1])
+	}
+	return rules
+}
+
+func TestEveryRuleIsCheckedOrListedAsUncheckable(t *testing.T) {
+	defined := rulesIn(read(t, "docs/protocol.md"), `(?m)^- \*\*([A-Z0-9]+-\d+)\*\*`)
+	uncheckable := rulesIn(read(t, "docs/conformance.md"), "(?m)^\\| `([A-Z0-9]+-\\d+)` \\| All of it")
+	cited, names := map[string]bool{}, map[string]bool{}
+	for _, check := range checks.All() {
+		if !slices.Contains(defined, check.Rule) {
+			t.Errorf("%q cites %s, which docs/protocol.md does not have", check.Name, check.Rule)
+		}
+		if names[check.Name] || strings.TrimSpace(check.Name) == "" {
+			t.Errorf("the name %q does not tell one check from the others", check.Name)
+		}
+		cited[check.Rule], names[check.Name] = true, true
+	}
+	for _, rule := range slices.Concat(defined, uncheckable) {
+		if listed := slices.Contains(uncheckable, rule); cited[rule] == listed || !slices.Contains(defined, rule) {
+			t.Errorf("%s: cited by a check: %t; listed in docs/conformance.md as uncheckable: %t; want a rule that is one or the other", rule, cited[rule], listed)
+		}
+	}
+}
