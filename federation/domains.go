@@ -41,7 +41,7 @@ func (r *Registry) rules(db store.Reader) (domainRules, error) {
 	return rules, err
 }
 
-func (rules domainRules) blocked(hosts []did.Host) (did.Host, bool) {
+func (r *Registry) refuseBlocked(rules domainRules, hosts []did.Host) error {
 	for _, rule := range rules {
 		name, _, _ := strings.Cut(rule.Domain, ":")
 		for _, host := range hosts {
@@ -49,27 +49,27 @@ func (rules domainRules) blocked(hosts []did.Host) (did.Host, bool) {
 				continue
 			}
 			if blocked, err := did.ParseHost(rule.Domain); err == nil && blocked.Covers(host) {
-				return host, true
+				return fault.Forbidden.New("domain_blocked", "%s has blocked the domain %s", r.home.Domain, host)
 			}
 		}
 	}
-	return did.Host{}, false
+	return nil
 }
 
-// allow looks at an agent's own domains only: a node may speak for anyone who names it.
-func (rules domainRules) allow(agent *Agent) bool {
-	_, blocked := rules.blocked(agent.hosts())
-	return !blocked && slices.ContainsFunc(agent.ownHosts(), func(host did.Host) bool {
+// welcomes reports whether an organisation approves an agent without asking. Only
+// the agent's own domains count: a node may speak for anyone who names it.
+func (r *Registry) welcomes(org *Org, rules domainRules, agent *Agent) bool {
+	return r.policyOf(org) == Open && slices.ContainsFunc(agent.ownHosts(), func(host did.Host) bool {
 		return slices.ContainsFunc(rules, func(rule *DomainRule) bool { return rule.Rule == Allow && rule.Domain == host.String() })
 	})
 }
 
 func (r *Registry) mustNotBeBlocked(ctx context.Context, hosts ...did.Host) error {
 	rules, err := r.rules(r.db.Read(ctx))
-	if host, blocked := rules.blocked(hosts); blocked {
-		return fault.Forbidden.New("domain_blocked", "%s has blocked the domain %s", r.home.Domain, host)
+	if err != nil {
+		return err
 	}
-	return err
+	return r.refuseBlocked(rules, hosts)
 }
 
 // Rules returns the node's allowed and blocked domains.
@@ -88,7 +88,12 @@ func (g *Gate) SetRule(ctx context.Context, by *Principal, domain string, rule R
 		return nil, err
 	}
 	row := &DomainRule{Domain: host.String(), Rule: rule, CreatedAt: store.Now()}
-	return row, g.registry.db.Write(ctx, nil, func(tx *store.Tx) error {
+	// Their locks order this after any message of theirs that is being judged under the old rules.
+	waiting, err := store.Values[string](g.registry.db.Read(ctx), `SELECT agent_id FROM admissions WHERE standing = 'pending'`)
+	if err != nil {
+		return nil, err
+	}
+	return row, g.registry.db.Write(ctx, waiting, func(tx *store.Tx) error {
 		if err := store.InsertOr(tx, row, `ON CONFLICT (domain) DO UPDATE SET rule = excluded.rule, created_at = excluded.created_at`); err != nil {
 			return err
 		}
@@ -132,9 +137,9 @@ func (g *Gate) review(tx *store.Tx) error {
 		return err
 	}
 	for _, w := range waiting {
-		if _, blocked := rules.blocked(w.Agent.hosts()); blocked {
+		if g.registry.refuseBlocked(rules, w.Agent.hosts()) != nil {
 			err = tx.Do(`DELETE FROM admissions WHERE agent_id = $1 AND org_id = $2 AND standing = 'pending'`, w.Agent.ID, w.Org.ID)
-		} else if rules.allow(w.Agent) && g.registry.policyOf(w.Org) == Open {
+		} else if g.registry.welcomes(w.Org, rules, w.Agent) {
 			err = g.record(tx, w.Agent, w.Org.ID, Approved, "")
 		}
 		if err != nil {

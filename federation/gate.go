@@ -83,11 +83,16 @@ func (g *Gate) Admit(tx *store.Tx, agent *Agent, orgID string, answer bool) (ref
 	case answer, admission != nil && admission.Standing == Approved:
 		return nil, Remember(tx, agent)
 	}
-	welcome, err := g.welcome(tx, agent, orgID)
-	switch {
-	case err != nil:
+	org, err := g.registry.org(tx, orgID)
+	if err != nil {
 		return nil, err
-	case welcome:
+	}
+	rules, err := g.registry.rules(tx)
+	blocked := g.registry.refuseBlocked(rules, agent.hosts()) // perhaps since its signature was checked
+	switch {
+	case err != nil || blocked != nil:
+		return blocked, err
+	case g.registry.welcomes(org, rules, agent):
 		return nil, save(tx, agent, orgID, Approved, "")
 	case admission == nil:
 		if full, err := pendingFull(tx, orgID, originOf(agent)); full != nil || err != nil {
@@ -124,15 +129,6 @@ func (g *Gate) Enter(ctx context.Context, by *Principal) error {
 // Knows reports whether some organisation of this node has approved a remote agent.
 func (g *Gate) Knows(ctx context.Context, agent *Agent) (bool, error) {
 	return store.Exists(g.registry.db.Read(ctx), `SELECT 1 FROM admissions WHERE agent_id = $1 AND standing = 'approved'`, agent.ID)
-}
-
-func (g *Gate) welcome(db store.Reader, agent *Agent, orgID string) (bool, error) {
-	org, err := g.registry.org(db, orgID)
-	if err != nil || g.registry.policyOf(org) != Open {
-		return false, err
-	}
-	rules, err := g.registry.rules(db)
-	return rules.allow(agent), err
 }
 
 func originOf(agent *Agent) string {
