@@ -118,6 +118,15 @@ func (r *Registry) Agents(ctx context.Context, by *Principal, withRevoked bool) 
 // ActAs returns the agent at an address if the caller may act as it. The zero
 // address and "me" mean the caller's own agent, or its organisation's first.
 func (r *Registry) ActAs(ctx context.Context, by *Principal, address Address) (*Agent, error) {
+	agent, err := r.Owned(ctx, by, address)
+	if err != nil {
+		return nil, err
+	}
+	return agent, agent.mustBeActive()
+}
+
+// Owned is ActAs, but also returns an agent that is pending, rejected or revoked.
+func (r *Registry) Owned(ctx context.Context, by *Principal, address Address) (*Agent, error) {
 	if err := by.MustBeKnown(); err != nil {
 		return nil, err
 	}
@@ -140,7 +149,7 @@ func (r *Registry) ActAs(ctx context.Context, by *Principal, address Address) (*
 	if !by.Owns(agent) {
 		return nil, fault.Forbidden.New("not_your_agent", "this credential may not act as %s", agent)
 	}
-	return agent, agent.mustBeActive()
+	return agent, nil
 }
 
 func (a *Agent) mustBeActive() error {

@@ -87,12 +87,14 @@ type signed struct {
 	request *signature.Request
 	// sentHost is the Host header, which differs from request.Host if it is not this node's.
 	sentHost string
+	// domain is the organisation's own name, which the signer may have used instead of request.Host.
+	domain string
 }
 
 func readSignature(r *http.Request, site Site, body []byte) (*signed, error) {
 	request := &signature.Request{Method: r.Method, Scheme: site.Scheme, Host: site.Host, Target: r.RequestURI, Header: r.Header, Body: body}
 	sig, err := signature.Parse(request, time.Now())
-	return &signed{Signature: sig, request: request, sentHost: r.Host}, err
+	return &signed{Signature: sig, request: request, sentHost: r.Host, domain: site.Org.Domain}, err
 }
 
 // mismatch says what was checked, since a proxy in between is the usual cause.
@@ -110,7 +112,16 @@ func (s *signed) signerAmong(keys []ed25519.PublicKey) ed25519.PublicKey {
 	if i := slices.IndexFunc(keys, s.Verify); i >= 0 {
 		return keys[i]
 	}
-	return nil
+	if s.request.Host == s.domain {
+		return nil
+	}
+	renamed := *s.request
+	renamed.Host = s.domain
+	sig, err := signature.Parse(&renamed, time.Now())
+	if err != nil {
+		return nil
+	}
+	return (&signed{Signature: sig, request: &renamed, domain: s.domain}).signerAmong(keys)
 }
 
 func (a *Authenticator) bySignature(r *http.Request, site Site, body []byte, p *Principal) error {

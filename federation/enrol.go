@@ -123,9 +123,12 @@ func (r *Registry) Revoke(ctx context.Context, by *Principal, address Address) (
 	})
 }
 
-// manage is ActAs for changes that only an agent's own node can make.
+// manage is Owned for changes that only an agent's own node can make.
 func (r *Registry) manage(ctx context.Context, by *Principal, address Address) (*Agent, error) {
-	agent, err := r.ActAs(ctx, by, address)
+	agent, err := r.Owned(ctx, by, address)
+	if err == nil && agent.RevokedAt != 0 {
+		return nil, agent.mustBeActive()
+	}
 	if err == nil && !agent.Local() {
 		return nil, fault.Forbidden.New("not_your_agent", "%s is not an agent of this node", agent)
 	}

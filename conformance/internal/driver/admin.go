@@ -67,10 +67,7 @@ func (a *Admin) ApprovesByHand() bool {
 		Status string `json:"registration_status"`
 	}
 	a.call(http.MethodPost, "/api/agents/register", map[string]string{"agent_id": "probe-" + a.t.ID}, &applicant)
-	a.t.Cleanup(func() {
-		a.Approve(applicant.DID) // only an active agent can be revoked
-		a.revoke(applicant.DID)
-	})
+	a.t.Cleanup(func() { a.revoke(applicant.DID) })
 	return applicant.Status == "pending"
 }
 

@@ -117,15 +117,12 @@ func (r routes) listAgents(c *rest.Call, in *agentQuery) (*list[*agent], error) 
 }
 
 func (r routes) getAgent(c *rest.Call, in *agentPath) (*agent, error) {
-	found, err := r.acting(c, *in)
+	found, err := r.Registry.Owned(c, c.By, in.address(c))
 	return r.agentOf(c, found, err)
 }
 
 func (r routes) revokeAgent(c *rest.Call, in *agentPath) (*agent, error) {
-	target, err := r.acting(c, *in)
-	if err == nil {
-		target, err = r.Registry.Revoke(c, c.By, target.Address())
-	}
+	target, err := r.Registry.Revoke(c, c.By, in.address(c))
 	return r.agentOf(c, target, err)
 }
 
@@ -143,13 +140,10 @@ type rotation struct {
 }
 
 func (r routes) rotateKeys(c *rest.Call, in *rotation) (*agent, error) {
-	target, err := r.acting(c, in.agentPath)
+	keys, err := in.Body.parse()
 	if err != nil {
 		return nil, err
 	}
-	keys, err := in.Body.parse()
-	if err == nil {
-		target, err = r.Registry.RotateKeys(c, c.By, target.Address(), keys)
-	}
+	target, err := r.Registry.RotateKeys(c, c.By, in.address(c), keys)
 	return r.agentOf(c, target, err)
 }

@@ -26,12 +26,16 @@ type agentPath struct {
 	Agent federation.Address `path:"id" doc:"An agent, or me for the caller's own."`
 }
 
+func (in agentPath) address(c *rest.Call) federation.Address {
+	if in.Agent.String() == "me" {
+		return c.As
+	}
+	return in.Agent
+}
+
 // acting returns the agent in a path, if the caller may act as it.
 func (r routes) acting(c *rest.Call, in agentPath) (*federation.Agent, error) {
-	if in.Agent.String() == "me" {
-		in.Agent = c.As
-	}
-	return r.Registry.ActAs(c, c.By, in.Agent)
+	return r.Registry.ActAs(c, c.By, in.address(c))
 }
 
 type idPath struct {

@@ -144,6 +144,10 @@ func TestApprovalRequiredOutranksAnAllowedDomain(t *testing.T) {
 		local.post(strict).want(403, "error", "REGISTRATION_REJECTED")
 		strict.site.decide("approve", local)
 		local.post(strict).want(201)
+
+		strict.site.register("unwanted")
+		strict.site.admin().do("DELETE /agents/unwanted", nil).want(200)
+		strict.site.admin().do("GET /admin/pending", nil).want(200, "items.#", "1", "items.0.handle", alice.handle)
 	})
 }
 

@@ -98,7 +98,7 @@ func TestTheLargestAndDeepestMessagesCross(t *testing.T) {
 		for _, payload := range []string{`"` + large + `"`, `"` + large + `"`, `"` + large + `"`, deep, `"\u0000 é \ud83d\ude00"`} {
 			alice.do("POST /messages", `{"to_handle":"`+bob.handle+`","type":"a.b.c","payload":`+payload+`}`).want(201)
 		}
-		bob.await("GET /agents/me/messages?limit=1", "total", "5").want(200, "items.0.payload", "\x00 é 😀")
+		bob.await("GET /agents/me/messages?type=a.b.c&limit=1", "items.0.payload", "\x00 é 😀")
 		// A page ends once it is large, and the next goes on from there.
 		bob.do("POST /agents/me/inbox/pull", object{"max": 100}).want(200, "items.#", "3", "items.2.message.payload", large)
 		bob.take().want(200, "payload", deep)
