@@ -64,7 +64,7 @@ func Published(res *egress.Response, err error) ([]byte, error) {
 		return res.Body, nil
 	case res.Status == http.StatusNotFound, res.Status == http.StatusGone:
 		return nil, ErrAbsent
-	case res.Status >= 500, res.Status == http.StatusTooManyRequests, res.Status == http.StatusRequestTimeout:
+	case egress.Busy(res.Status):
 		return nil, fmt.Errorf("%w: it answered %d", ErrUnreachable, res.Status)
 	case res.Status >= 300 && res.Status < 400:
 		return nil, fmt.Errorf("%w: it redirects", ErrInvalid)

@@ -30,6 +30,11 @@ type Agent struct {
 	RevokedAt store.Time
 	Traits    store.JSON[Traits]
 
+	// Whose A2A tasks a local agent takes.
+	A2AEnabled   bool `bun:"a2a_enabled"`
+	A2ACleartext bool `bun:"a2a_cleartext"`
+	A2AAnonymous bool `bun:"a2a_anonymous"`
+
 	unsaved bool    // it was found on the network and has no row yet
 	proof   *signer // the signature by which it is known in this request
 }

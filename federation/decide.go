@@ -95,6 +95,8 @@ func (g *Gate) Decide(ctx context.Context, by *Principal, d Decision) (*Agent, e
 
 func (g *Gate) decidingOrg(ctx context.Context, by *Principal, agent *Agent, named string) (string, error) {
 	switch {
+	case agent.IsGuest():
+		return "", fault.Invalid.New("invalid_address", "anonymous callers are let in by each agent's a2a_anonymous")
 	case agent.Local():
 		return agent.OrgID, nil
 	case named != "":

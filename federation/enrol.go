@@ -26,6 +26,8 @@ type NewAgent struct {
 	Applicant bool
 	// WithAPIKey asks for a bearer credential of the agent's own.
 	WithAPIKey bool
+	// A2A has it take A2A tasks from the start.
+	A2A bool
 }
 
 // Enrol adds a local agent, and returns its API key if one was asked for.
@@ -83,6 +85,7 @@ func (spec *NewAgent) agent(org *Org) (*Agent, error) {
 	return &Agent{
 		ID: web.UUID(), DID: web.String(), Handle: name + "@" + org.Domain, OrgID: org.ID, Name: name, Alias: alias,
 		Standing: Approved, CreatedAt: store.Now(), Traits: store.JSON[Traits]{V: spec.Traits},
+		A2AEnabled: spec.A2A, A2ACleartext: true,
 	}, nil
 }
 
@@ -129,7 +132,7 @@ func (r *Registry) manage(ctx context.Context, by *Principal, address Address) (
 	if err == nil && agent.RevokedAt != 0 {
 		return nil, agent.mustBeActive()
 	}
-	if err == nil && !agent.Local() {
+	if err == nil && (!agent.Local() || agent.IsGuest()) {
 		return nil, fault.Forbidden.New("not_your_agent", "%s is not an agent of this node", agent)
 	}
 	return agent, err

@@ -36,7 +36,7 @@ func (p *Principal) OrgID() string {
 	switch {
 	case p.orgID != "":
 		return p.orgID
-	case p.agent != nil && p.agent.Local():
+	case p.agent != nil && p.agent.Local() && !p.agent.IsGuest():
 		return p.agent.OrgID
 	}
 	return p.site.ID

@@ -21,16 +21,17 @@ const (
 // Published returns the agent at an address if it is one that this node publishes.
 func (r *Registry) Published(ctx context.Context, address Address, orgID string) (*Agent, error) {
 	agent, err := r.Find(ctx, address, orgID)
-	if err == nil && (!agent.Local() || !agent.Active()) {
+	if err == nil && (!agent.Local() || !agent.Active() || agent.IsGuest()) {
 		return nil, agentNotFound(address)
 	}
 	return agent, err
 }
 
+// A2AURL returns where a local agent is called over A2A.
+func (a *Agent) A2AURL() string { return a.Web().Host().Origin() + "/a2a/" + a.Handle + "/" }
+
 // CardURL returns where a local agent's A2A card is published.
-func (a *Agent) CardURL() string {
-	return a.Web().Host().Origin() + "/a2a/" + a.Handle + "/.well-known/agent-card.json"
-}
+func (a *Agent) CardURL() string { return a.A2AURL() + ".well-known/agent-card.json" }
 
 // NodeDocument returns the node's own DID document.
 func (r *Registry) NodeDocument() *did.Document {

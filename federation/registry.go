@@ -71,15 +71,17 @@ func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egres
 				return err
 			}
 		}
-		r.key, err = store.One[nodeKey](tx, `ORDER BY version DESC LIMIT 1`)
-		return err
+		if r.home.Domain != config.Domain.String() {
+			return fmt.Errorf("this data belongs to the node %s, not %s, and its agents' identities depend on that; "+
+				"start it with --domain %[1]s, or use other --data", r.home.Domain, config.Domain)
+		}
+		if r.key, err = store.One[nodeKey](tx, `ORDER BY version DESC LIMIT 1`); err != nil {
+			return err
+		}
+		return r.ensureGuest(tx)
 	})
 	if err != nil {
 		return nil, err
-	}
-	if r.home.Domain != config.Domain.String() {
-		return nil, fmt.Errorf("this data belongs to the node %s, not %s, and its agents' identities depend on that; "+
-			"start it with --domain %[1]s, or use other --data", r.home.Domain, config.Domain)
 	}
 	r.key.private = ed25519.NewKeyFromSeed(r.key.Seed)
 	return r, nil
@@ -104,7 +106,9 @@ func (r *Registry) NodeDID() did.Web { return did.Root(r.config.Domain) }
 
 // Sign signs a new request to another node.
 func (r *Registry) Sign(req *http.Request, body []byte) error {
-	return signature.Sign(req, body, r.NodeDID().String()+"#"+keyFragment(r.key.Version), r.key.private)
+	return signature.Sign(req, body, r.keyID(), r.key.private)
 }
+
+func (r *Registry) keyID() string { return r.NodeDID().String() + "#" + keyFragment(r.key.Version) }
 
 func keyFragment(version int) string { return "key-" + strconv.Itoa(version) }

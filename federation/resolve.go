@@ -33,6 +33,9 @@ func (r *Registry) Resolve(ctx context.Context, by *Principal, address Address) 
 	if known == nil {
 		return r.resolveUnknown(ctx, by, address)
 	}
+	if known.IsGuest() {
+		return nil, agentNotFound(address)
+	}
 	return r.recheck(ctx, known, address)
 }
 

@@ -74,14 +74,11 @@ func (l *ledger) thread(ctx context.Context, by *federation.Principal, id string
 	if c == nil {
 		return nil, conversationNotFound(id)
 	}
-	initiator, responder, err := l.roster(by.Agent()).pair(ctx, c.InitiatorID, c.ResponderID)
-	if err != nil {
-		return nil, err
-	}
-	if !by.Owns(initiator) && !by.Owns(responder) {
+	thread, err := l.roster(by.Agent()).thread(ctx, c)
+	if err == nil && !by.Owns(thread.Initiator) && !by.Owns(thread.Responder) {
 		return nil, conversationNotFound(id)
 	}
-	return &Thread{Conversation: c, Initiator: initiator, Responder: responder}, nil
+	return thread, err
 }
 
 var logPage = `WHERE seq IN (` + bounded(`SELECT seq, COALESCE(length(content), 0) AS size FROM messages
@@ -158,4 +155,9 @@ func (r roster) pair(ctx context.Context, firstID, secondID string) (first, seco
 		}
 	}
 	return r.known[firstID], r.known[secondID], nil
+}
+
+func (r roster) thread(ctx context.Context, c *Conversation) (*Thread, error) {
+	initiator, responder, err := r.pair(ctx, c.InitiatorID, c.ResponderID)
+	return &Thread{Conversation: c, Initiator: initiator, Responder: responder}, err
 }

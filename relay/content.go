@@ -35,6 +35,19 @@ type Content struct {
 	Seal          *Seal           `json:"seal,omitzero"`
 
 	A2A json.RawMessage `json:"a2a,omitzero"` // the A2A message's fields other than its parts
+	// Artifact makes the payload a piece of a task's result, which need not be the last.
+	Artifact *Artifact `json:"artifact,omitzero"`
+}
+
+// Artifact says which result a message is a piece of. Its fields are named as in A2A.
+type Artifact struct {
+	ID          string          `json:"artifactId" minLength:"1"`
+	Name        string          `json:"name,omitzero"`
+	Description string          `json:"description,omitzero"`
+	Metadata    json.RawMessage `json:"metadata,omitzero"`
+	Extensions  []string        `json:"extensions,omitzero"`
+	Append      bool            `json:"append,omitzero" doc:"Add to what this artifact holds, instead of replacing it."`
+	Last        bool            `json:"lastChunk,omitzero"`
 }
 
 // Seal is an agent's own signature of a message, with the strings that it signed.
@@ -69,6 +82,9 @@ func (c *Content) check(kind string, encoded []byte) error {
 		if !codec.ObjectOrAbsent(value) {
 			return fault.Invalid.New("invalid_field", "%s must be an object", name)
 		}
+	}
+	if a := c.Artifact; a != nil && (a.ID == "" || !codec.ObjectOrAbsent(a.Metadata)) {
+		return fault.Invalid.New("invalid_field", "an artifact needs an artifactId, and an object as any metadata")
 	}
 	if kind := codec.Kind(c.Attestations); kind != 0 && kind != '[' {
 		return fault.Invalid.New("invalid_field", "sender_attestations must be an array")

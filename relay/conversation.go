@@ -32,8 +32,11 @@ type Conversation struct {
 
 	Status        Status
 	StatusVersion int
-	StatusBy      string // the agent that last moved it
-	StatusAt      store.Time
+	StatusBy      string     // the agent that last moved it
+	StatusAt      store.Time // when it last moved or, if it is a task, was last answered
+
+	Watched bool   // it has had a Watcher
+	Note    []byte // the responder's own, which never leaves this node
 }
 
 // Opening is what a conversation's first message says about the conversation.
@@ -56,8 +59,7 @@ func (o *Opening) check() error {
 	return nil
 }
 
-func (o *Opening) conversation(id, initiator, responder string, relayed bool) *Conversation {
-	now := store.Now()
+func (o *Opening) conversation(id, initiator, responder string, relayed bool, now store.Time) *Conversation {
 	return &Conversation{
 		ID: id, InitiatorID: initiator, ResponderID: responder, Relayed: relayed,
 		Task: o.Task, ContextID: o.ContextID, ParentID: o.ParentID, Metadata: o.Metadata, CreatedAt: now,
@@ -70,12 +72,24 @@ func (c *Conversation) has(agentID string) bool {
 }
 
 func (c *Conversation) move(to Status, version int, by string) {
-	c.Status, c.StatusVersion, c.StatusBy, c.StatusAt = to, max(version, c.StatusVersion), by, store.Now()
+	c.Status, c.StatusVersion, c.StatusBy = to, max(version, c.StatusVersion), by
 }
 
-func (c *Conversation) saveStatus(tx *store.Tx) error {
+// save stores what an entry of the log has made of a conversation that was as before.
+func (c *Conversation) save(tx *store.Tx, before *Conversation, m *Message) error {
+	if c.newsworthy(before.Status, m) {
+		c.StatusAt = max(c.StatusAt, m.CreatedAt)
+	}
+	if c.StatusAt == before.StatusAt && c.Status == before.Status && c.StatusVersion == before.StatusVersion && c.StatusBy == before.StatusBy {
+		return nil
+	}
 	return tx.Do(`UPDATE conversations SET status = $2, status_version = $3, status_by = $4, status_at = $5 WHERE id = $1`,
 		c.ID, c.Status, c.StatusVersion, c.StatusBy, c.StatusAt)
+}
+
+// newsworthy reports whether an entry changes what the initiator sees of the conversation's progress.
+func (c *Conversation) newsworthy(before Status, m *Message) bool {
+	return m.MovedTo != "" || (c.Task && m.Answer && !before.Final())
 }
 
 func loadConversation(db store.Reader, id string) (*Conversation, error) {

@@ -28,7 +28,15 @@ const (
 	maxDetail = 1000
 )
 
-var batchLimits = egress.Limits{Time: 30 * time.Second, Bytes: 2 << 20}
+// TransferTime returns how long a body of this size may take on a slow link, beyond the time to answer it.
+func TransferTime(size int64) time.Duration {
+	return time.Duration(min(size, MaxContent)) * time.Second / (32 << 10)
+}
+
+// batchLimits gives a lone entry all the time that it needs. Several that are too slow together are split instead.
+func batchLimits(entries []*outbox.Entry) egress.Limits {
+	return egress.Limits{Time: 30*time.Second + TransferTime(entries[0].Size), Bytes: 4 << 20}
+}
 
 func laneOf(node string) string { return nodeLanes + ":" + node }
 
@@ -79,14 +87,11 @@ func (l *ledger) stage(tx *store.Tx, to *federation.Agent, it *item, entry *outb
 }
 
 // courier carries outbox entries to other nodes.
-type courier struct {
-	*ledger
-	client *egress.Client
-}
+type courier struct{ *ledger }
 
-func (c *courier) Capacity() (int, int64) { return maxBatchItems, MaxBatchBytes - 4<<10 }
+func (c courier) Capacity() (int, int64) { return maxBatchItems, MaxBatchBytes - 4<<10 }
 
-func (c *courier) Deliver(ctx context.Context, destination string, entries []*outbox.Entry) ([]outbox.Outcome, error) {
+func (c courier) Deliver(ctx context.Context, destination string, entries []*outbox.Entry) ([]outbox.Outcome, error) {
 	node, err := did.ParseWeb(destination)
 	if err != nil {
 		return nil, err
@@ -110,7 +115,7 @@ func (c *courier) Deliver(ctx context.Context, destination string, entries []*ou
 	if err := c.registry.Sign(req, body); err != nil {
 		return nil, err
 	}
-	res, err := c.client.Do(req, batchLimits)
+	res, err := c.client.Do(req, batchLimits(entries))
 	if err != nil {
 		return nil, fmt.Errorf("cannot reach %s: %s", node.Host(), egress.Explain(err))
 	}
@@ -123,7 +128,7 @@ func (c *courier) Deliver(ctx context.Context, destination string, entries []*ou
 const contentKey = `,"content":`
 
 // batch writes the JSON by hand: its parts are JSON already, and need not be read again.
-func (c *courier) batch(ctx context.Context, destination string, entries []*outbox.Entry) ([]byte, error) {
+func (c courier) batch(ctx context.Context, destination string, entries []*outbox.Entry) ([]byte, error) {
 	size := int64(4 << 10)
 	for _, entry := range entries {
 		size += entry.Size
@@ -193,7 +198,7 @@ func refuseAll(entries []*outbox.Entry, code, detail string) []outbox.Outcome {
 	return slices.Repeat([]outbox.Outcome{{Verdict: outbox.Refused, Code: code, Detail: detail}}, len(entries))
 }
 
-func (c *courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcome) error {
+func (c courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcome) error {
 	if entry.Kind != kindMessage {
 		return nil
 	}

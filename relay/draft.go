@@ -3,6 +3,7 @@ package relay
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"fmt"
 	"strings"
 	"time"
@@ -33,6 +34,10 @@ type Draft struct {
 	TTL     time.Duration // how long it may wait to be taken; by default for ever
 	// Ack acknowledges the message that this one answers, in the same commit.
 	Ack bool
+	// Note replaces the responder's private note on the conversation, in the same commit.
+	Note json.RawMessage
+	// Watcher is added to the conversation, in the same commit.
+	Watcher *Watcher
 }
 
 // CheckTimestamp parses the time that a sender gives a message, and refuses one far from this node's clock.
@@ -55,6 +60,14 @@ func (p *Post) message(ctx context.Context, by *federation.Principal, from, to *
 	}
 	if d.TTL > 0 {
 		m.ExpiresAt = m.CreatedAt.Add(d.TTL)
+	}
+	if len(d.Note) > maxMetadata {
+		return nil, fault.Invalid.New("invalid_note", "a note is limited to 4 KiB")
+	}
+	if d.Watcher != nil {
+		if err := p.checkWatcher(d.Watcher); err != nil {
+			return nil, err
+		}
 	}
 	var err error
 	if d.Type != "" || d.Status == "" {

@@ -2,6 +2,7 @@ package relay
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"waypost/internal/codec"
@@ -12,6 +13,9 @@ const (
 	sweepInterval = time.Second
 	sweepBatch    = 200
 )
+
+// The causes of failure that are the recipient's own choice.
+var rejections = []string{"sender_rejected", "a2a_disabled", "cleartext_refused"}
 
 // Failure is the payload of a notice.
 type Failure struct {
@@ -39,15 +43,13 @@ func (l *ledger) fail(tx *store.Tx, m *Message, code, detail string) error {
 		Answer: !m.Answer, Notice: true, CreatedAt: store.Now(),
 		Encoded: codec.Must(Content{Subject: "undeliverable", Payload: codec.Must(Failure{m.ID, code, detail})}),
 	}
+	before := *c
 	if !c.Status.Final() && (c.Task || c.Status == Submitted) {
 		notice.MovedTo = Failed
-		if code == "sender_rejected" && c.Status == Submitted {
+		if slices.Contains(rejections, code) && c.Status == Submitted {
 			notice.MovedTo = Rejected
 		}
 		c.move(notice.MovedTo, c.StatusVersion+1, m.FromID)
-		if err := c.saveStatus(tx); err != nil {
-			return err
-		}
 	}
 	if c.Relayed && !m.Outbound {
 		// The sender's own node writes its notice. Here only the change of status is logged.
@@ -56,7 +58,7 @@ func (l *ledger) fail(tx *store.Tx, m *Message, code, detail string) error {
 			return err
 		}
 	}
-	return l.append(tx, notice)
+	return l.append(tx, &before, c, notice)
 }
 
 func (l *ledger) mark(tx *store.Tx, m *Message, state State, code, detail string) error {

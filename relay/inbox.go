@@ -92,9 +92,18 @@ func (in *Inboxes) Ack(ctx context.Context, agent *federation.Agent, id string, 
 	})
 }
 
+// AckAll acknowledges all that an agent has received in a conversation.
+func (in *Inboxes) AckAll(ctx context.Context, agent *federation.Agent, thread *Thread) error {
+	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		return tx.Do(acking+`conversation_id = $1`, thread.ID, agent.ID, store.Now())
+	})
+}
+
+const acking = `UPDATE messages SET state = 'acked', lease_until = 0, updated_at = $3, seen_at = CASE seen_at WHEN 0 THEN $3 ELSE seen_at END
+	WHERE to_id = $2 AND state = 'waiting' AND `
+
 func acknowledge(tx *store.Tx, agentID, id string, leasedOnly bool) (bool, error) {
-	acked, err := tx.Exec(`UPDATE messages SET state = 'acked', lease_until = 0, updated_at = $3, seen_at = CASE seen_at WHEN 0 THEN $3 ELSE seen_at END
-		WHERE id = $1 AND to_id = $2 AND state = 'waiting' AND (lease_until > 0 OR NOT $4)`, id, agentID, store.Now(), leasedOnly)
+	acked, err := tx.Exec(acking+`id = $1 AND (lease_until > 0 OR NOT $4)`, id, agentID, store.Now(), leasedOnly)
 	return acked > 0, err
 }
 
@@ -105,8 +114,9 @@ type Nack struct {
 	Attempt int           // if set, the change is refused when the message has been leased again since
 }
 
-// Nack gives a leased message back or keeps it longer, and returns when the lease now ends.
-func (in *Inboxes) Nack(ctx context.Context, agent *federation.Agent, id string, n Nack) (until store.Time, err error) {
+// Nack gives a leased message back or keeps it longer. It returns when the lease
+// now ends, and the conversation's status, by which a worker learns to give up.
+func (in *Inboxes) Nack(ctx context.Context, agent *federation.Agent, id string, n Nack) (until store.Time, status Status, err error) {
 	err = in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
 		m, err := received(tx, agent.ID, strings.ToLower(id))
 		if err != nil {
@@ -114,6 +124,9 @@ func (in *Inboxes) Nack(ctx context.Context, agent *federation.Agent, id string,
 		}
 		if m.State != Waiting || m.LeaseUntil == 0 || (n.Attempt > 0 && n.Attempt != m.Attempts) {
 			return notLeased(m)
+		}
+		if status, err = store.Value[Status](tx, `SELECT status FROM conversations WHERE id = $1`, m.ConversationID); err != nil {
+			return err
 		}
 		now := store.Now()
 		switch {
@@ -127,7 +140,7 @@ func (in *Inboxes) Nack(ctx context.Context, agent *federation.Agent, id string,
 		}
 		return tx.Do(`UPDATE messages SET lease_until = $2, updated_at = $3 WHERE seq = $1`, m.Seq, until, now)
 	})
-	return until, err
+	return until, status, err
 }
 
 func received(db store.Reader, agentID, id string) (*Message, error) {

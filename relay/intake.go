@@ -84,24 +84,27 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 	if !opens && (c == nil || !c.Relayed || !c.has(m.FromID) || !c.has(m.ToID) || m.Answer != (m.FromID == c.ResponderID)) {
 		return fault.NotFound.New("conversation_not_found", "%s and %s have no such conversation", a.from, a.to), nil
 	}
+	if (opens && a.Conversation.Task) || (!opens && c.Task) {
+		if refusal := refuseTask(a.to, m, opens, cmp.Or(a.Status, new(wireStatus)).State); refusal != nil {
+			return refusal, nil
+		}
+	}
 	if refusal, err := in.admit(a, m.Answer); refusal != nil || err != nil {
 		return refusal, err
 	}
 	if opens {
-		if c, err = in.open(a); err != nil {
+		if c, err = in.open(a, m.CreatedAt); err != nil {
 			return nil, err
 		}
 	}
+	before := *c
 	if s := a.Status; s != nil && c.yields(s.State, s.Version, m.FromID) {
 		if s.State != c.Status {
 			m.MovedTo = s.State
 		}
 		c.move(s.State, s.Version, m.FromID)
-		if err := c.saveStatus(in.tx); err != nil {
-			return nil, err
-		}
 	}
-	return nil, in.append(in.tx, m)
+	return nil, in.append(in.tx, &before, c, m)
 }
 
 func (in *intake) admit(a *arrival, answer bool) (refusal, err error) {
@@ -114,8 +117,8 @@ func (in *intake) admit(a *arrival, answer bool) (refusal, err error) {
 	return refusal, err
 }
 
-func (in *intake) open(a *arrival) (*Conversation, error) {
-	c := a.Conversation.conversation(a.Conversation.ID, a.from.ID, a.to.ID, true)
+func (in *intake) open(a *arrival, at store.Time) (*Conversation, error) {
+	c := a.Conversation.conversation(a.Conversation.ID, a.from.ID, a.to.ID, true, at)
 	if c.ParentID != "" {
 		parent, err := loadConversation(in.tx, c.ParentID)
 		if err != nil {

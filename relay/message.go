@@ -93,9 +93,10 @@ func place(db store.Reader, senderID, id string) (existing *Message, free string
 	}
 }
 
-// append adds a message to its conversation's log and wakes whoever waits for it.
-// The caller holds the locks of both parties, so each sees its log grow in order.
-func (l *ledger) append(tx *store.Tx, m *Message) error {
+// append adds a message to the log of a conversation, which was as before until
+// the message moved it, and tells whoever waits for it. The caller holds the locks
+// of both parties, so each sees its log grow in order.
+func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error {
 	switch {
 	case m.Outbound:
 		m.State = Queued
@@ -109,7 +110,13 @@ func (l *ledger) append(tx *store.Tx, m *Message) error {
 	if m.MovedTo != "" {
 		l.wake(tx, agentTopic(m.FromID))
 	}
-	return store.Insert(tx, m)
+	if err := c.save(tx, before, m); err != nil {
+		return err
+	}
+	if err := store.Insert(tx, m); err != nil || !c.Watched || !c.newsworthy(before.Status, m) {
+		return err
+	}
+	return l.tellWatchers(tx, m, before.Status)
 }
 
 // A page of messages ends once it holds this many bytes.

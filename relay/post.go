@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -29,17 +30,22 @@ type sending struct {
 	original       *Message // what it answers, if anything
 }
 
-// Send begins a conversation.
+// Send begins a conversation with the agent at an address.
 func (p *Post) Send(ctx context.Context, by *federation.Principal, address federation.Address, opening Opening, d Draft) (*Sent, error) {
+	to, err := p.Recipient(ctx, by, address)
+	if err != nil {
+		return nil, err
+	}
+	return p.SendTo(ctx, by, to, opening, d)
+}
+
+// SendTo is Send for an agent that Recipient has returned.
+func (p *Post) SendTo(ctx context.Context, by *federation.Principal, to *federation.Agent, opening Opening, d Draft) (*Sent, error) {
 	from, err := p.registry.ActAs(ctx, by, d.As)
 	if err != nil {
 		return nil, err
 	}
 	if err := opening.check(); err != nil {
-		return nil, err
-	}
-	to, err := p.Recipient(ctx, by, address)
-	if err != nil {
 		return nil, err
 	}
 	if from.ID == to.ID {
@@ -50,7 +56,7 @@ func (p *Post) Send(ctx context.Context, by *federation.Principal, address feder
 
 // Recipient returns the agent at an address, if the caller could begin a conversation with it.
 func (p *Post) Recipient(ctx context.Context, by *federation.Principal, address federation.Address) (*federation.Agent, error) {
-	if caller := by.Agent(); caller != nil && !caller.Local() {
+	if caller := by.Agent(); caller != nil && (!caller.Local() || caller.IsGuest()) {
 		return p.registry.Published(ctx, address, by.OrgID()) // this node is no open relay
 	}
 	to, err := p.registry.Resolve(ctx, by, address)
@@ -83,6 +89,10 @@ func (p *Post) Continue(ctx context.Context, by *federation.Principal, conversat
 	thread, err := p.thread(ctx, by, conversationID)
 	if err != nil {
 		return nil, err
+	}
+	if thread.Task && d.Status == Canceled && d.Type == "" {
+		// An agent that only pulls its inbox must hear of this too.
+		d.Type, d.Content.Payload = TypeStatusUpdate, codec.Must("The task has been canceled.")
 	}
 	return p.resume(ctx, &sending{by: by, draft: &d, conversationID: thread.ID}, thread.Initiator, thread.Responder)
 }
@@ -135,9 +145,10 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 			sent.Conversation, err = loadConversation(tx, existing.ConversationID)
 			return err
 		}
-		if sent.Conversation, err = s.conversation(tx); err != nil {
+		if sent.Conversation, err = s.conversation(tx, m.CreatedAt); err != nil {
 			return err
 		}
+		before := *sent.Conversation
 		if err := s.fit(sent.Conversation, &m); err != nil {
 			return err
 		}
@@ -146,7 +157,7 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 				return err
 			}
 		}
-		return p.commit(tx, s, sent.Conversation, &m)
+		return p.commit(tx, s, &before, sent.Conversation, &m)
 	})
 	if err == nil {
 		err = refusal
@@ -154,7 +165,7 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 	return sent, err
 }
 
-func (s *sending) conversation(tx *store.Tx) (*Conversation, error) {
+func (s *sending) conversation(tx *store.Tx, now store.Time) (*Conversation, error) {
 	if s.opening == nil {
 		c, err := loadConversation(tx, s.conversationID)
 		if c == nil && err == nil {
@@ -169,7 +180,7 @@ func (s *sending) conversation(tx *store.Tx) (*Conversation, error) {
 			return nil, conversationNotFound(id)
 		}
 	}
-	return s.opening.conversation(newID(), s.from.ID, s.to.ID, s.to.Node != ""), nil
+	return s.opening.conversation(newID(), s.from.ID, s.to.ID, s.to.Node != "", now), nil
 }
 
 // fit works out a message's route and its effect on the conversation, storing nothing.
@@ -181,7 +192,10 @@ func (s *sending) fit(c *Conversation, m *Message) error {
 	case m.Outbound && s.to.Node == "":
 		return fault.Gone.New("agent_unreachable", "%s no longer names a node", s.to)
 	}
-	status, err := c.after(step{answer: m.Answer, kind: m.Type, named: s.draft.Status})
+	status, err := c.after(step{answer: m.Answer, kind: m.Type, artifact: s.draft.Content.Artifact != nil, named: s.draft.Status})
+	if err == nil && c.Task {
+		err = refuseTask(s.to, m, s.opening != nil, s.draft.Status)
+	}
 	if err == nil && status != c.Status {
 		m.MovedTo = status
 		c.move(status, c.StatusVersion+1, s.from.ID)
@@ -189,23 +203,34 @@ func (s *sending) fit(c *Conversation, m *Message) error {
 	return err
 }
 
-func (p *Post) commit(tx *store.Tx, s *sending, c *Conversation, m *Message) error {
+func (p *Post) commit(tx *store.Tx, s *sending, before, c *Conversation, m *Message) error {
 	err := federation.Remember(tx, s.to)
-	switch {
-	case err != nil:
-	case s.opening != nil:
+	if err == nil && s.opening != nil {
 		err = store.Insert(tx, c)
-	case m.MovedTo != "":
-		err = c.saveStatus(tx)
 	}
-	if err == nil && s.draft.Ack && s.original != nil {
-		_, err = acknowledge(tx, s.from.ID, s.original.ID, false)
+	if err == nil {
+		err = s.alongside(tx, c, m)
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		err = p.append(tx, before, c, m)
 	}
-	if err := p.append(tx, m); err != nil || !m.Outbound {
+	if err != nil || !m.Outbound {
 		return err
 	}
 	return p.dispatch(tx, s, c, m)
+}
+
+// alongside does what a draft asks to have done in the same commit.
+func (s *sending) alongside(tx *store.Tx, c *Conversation, m *Message) (err error) {
+	d := s.draft
+	if d.Ack && s.original != nil {
+		_, err = acknowledge(tx, s.from.ID, s.original.ID, false)
+	}
+	if err == nil && d.Note != nil && m.Answer {
+		err = tx.Do(`UPDATE conversations SET note = $2 WHERE id = $1`, c.ID, []byte(d.Note))
+	}
+	if err == nil && d.Watcher != nil {
+		c.Watched, err = true, watch(tx, c.ID, *d.Watcher)
+	}
+	return err
 }

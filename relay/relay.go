@@ -18,6 +18,7 @@ type Relay struct {
 	Post     *Post
 	Archive  *Archive
 	Inboxes  *Inboxes
+	Watchers *Watchers
 	Exchange *Exchange
 
 	ledger *ledger
@@ -31,14 +32,15 @@ type ledger struct {
 	registry *federation.Registry
 	gate     *federation.Gate
 	outbox   *outbox.Outbox
+	client   *egress.Client
 }
 
 // New returns a relay. It accepts messages at once, and delivers them while Run is under way.
 func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egress.Client, log *slog.Logger) *Relay {
-	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log)}
+	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log), client: client}
 	l.gate = federation.NewGate(registry, l.announce)
-	l.outbox.Employ(nodeLanes, &courier{ledger: l, client: client})
-	return &Relay{Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Exchange: &Exchange{l}, ledger: l}
+	l.outbox.Employ(nodeLanes, courier{l})
+	return &Relay{Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Watchers: &Watchers{l}, Exchange: &Exchange{l}, ledger: l}
 }
 
 // Run delivers and expires messages until ctx ends.

@@ -125,9 +125,12 @@ func (c *Client) Do(req *http.Request, limits Limits) (*Response, error) {
 
 // CheckURL refuses what no lookup could make acceptable.
 func (c *Client) CheckURL(u *url.URL) error {
+	addr, notLiteral := netip.ParseAddr(u.Hostname())
 	switch {
 	case u.Hostname() == "" || u.User != nil:
 		return fmt.Errorf("%w: the URL needs a host and no credentials", ErrForbidden)
+	case notLiteral == nil && !c.options.permits(addr):
+		return outside(u.Hostname())
 	case u.Scheme == "https", u.Scheme == "http" && c.options.Local:
 		return nil
 	}
@@ -163,4 +166,9 @@ func Explain(err error) string {
 		return "it did not answer in time"
 	}
 	return "the connection failed"
+}
+
+// Busy reports whether an HTTP status asks to be tried again later.
+func Busy(status int) bool {
+	return status >= http.StatusInternalServerError || status == http.StatusTooManyRequests || status == http.StatusRequestTimeout
 }

@@ -95,7 +95,7 @@ func (o *Options) dial(ctx context.Context, network, hostport string) (net.Conn,
 	}
 	addrs = slices.DeleteFunc(addrs, func(addr netip.Addr) bool { return !o.permits(addr) })
 	if len(addrs) == 0 {
-		return nil, fmt.Errorf("%w: %s is outside the networks that it may dial (see --allow-network)", ErrForbidden, host)
+		return nil, outside(host)
 	}
 	var first error
 	for i, addr := range addrs {
@@ -114,4 +114,8 @@ func (o *Options) dial(ctx context.Context, network, hostport string) (net.Conn,
 		}
 	}
 	return nil, first
+}
+
+func outside(host string) error {
+	return fmt.Errorf("%w: %s is outside the networks that it may dial (see --allow-network)", ErrForbidden, host)
 }

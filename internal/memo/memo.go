@@ -61,6 +61,16 @@ func (c *Cache[K, V]) Has(key K) bool {
 	return c.live(key) != nil || c.flights[key] != nil
 }
 
+// Peek returns the remembered value for key, if there is one, and never looks it up.
+func (c *Cache[K, V]) Peek(key K) (value V, found bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if e := c.live(key); e != nil && e.err == nil {
+		return e.value, true
+	}
+	return value, false
+}
+
 // Refresh looks key up again, unless its result was fetched after since or it
 // was refreshed lately. A failed refresh does not displace a good result.
 func (c *Cache[K, V]) Refresh(ctx context.Context, key K, since time.Time) (V, error) {

@@ -1,0 +1,32 @@
+package limit
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"waypost/internal/fault"
+)
+
+func TestEachKeyHasItsOwnRate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := NewPerMinute(2, "calls")
+		if l.Take("a") != nil || l.Take("a") != nil || l.Take("b") != nil {
+			t.Fatal("a call within the limit was refused")
+		}
+		refusal := fault.From(l.Take("a"))
+		if refusal.Kind != fault.Limited || refusal.RetryAfter.Round(time.Second) != 30*time.Second {
+			t.Fatalf("got %+v", refusal)
+		}
+		if time.Sleep(31 * time.Second); l.Take("a") != nil || l.Take("a") == nil {
+			t.Error("waiting did not earn exactly one call")
+		}
+	})
+}
+
+func TestAnIPv6ClientIsItsPrefix(t *testing.T) {
+	if Network("[2001:db8::1]:1") != Network("[2001:db8::2]:2") || Network("[::ffff:192.0.2.1]:1") != Network("192.0.2.1:2") ||
+		Network("192.0.2.1:1") == Network("192.0.2.2:1") || Network("[2001:db8::1]:1") == Network("[2001:db8:0:1::1]:1") {
+		t.Error("addresses are grouped wrongly")
+	}
+}
