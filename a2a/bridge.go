@@ -3,17 +3,31 @@
 // A [Bridge] serves A2A for any agent that this node can reach. A task's id is its
 // conversation's, and the task is read afresh from that conversation's log each
 // time, so it survives whatever the log survives.
+//
+// There is one implementation, in the terms of A2A 1.0. JSON-RPC, version 0.3 and
+// the HTTP+JSON binding only translate.
 package a2a
 
 import (
+	"context"
+	"strings"
 	"time"
 
 	"waypost/a2a/wire"
 	"waypost/did"
 	"waypost/federation"
 	"waypost/internal/egress"
+	"waypost/internal/fault"
+	"waypost/internal/limit"
 	"waypost/internal/memo"
 	"waypost/relay"
+)
+
+const (
+	// One agent takes this many addresses' worth of anonymous calls.
+	guestsPerAgent  = 10
+	maxGuestRequest = 256 << 10
+	guestTTL        = 24 * time.Hour
 )
 
 // Bridge translates between A2A and the relay.
@@ -21,21 +35,80 @@ type Bridge struct {
 	registry    *federation.Registry
 	relay       *relay.Relay
 	remoteCards *memo.Cache[did.Web, *wire.Card]
+
+	guestsByAddress, guestsByAgent *limit.PerMinute
 }
 
-// NewBridge returns a bridge that fetches remote agents' cards through client.
-func NewBridge(registry *federation.Registry, r *relay.Relay, client *egress.Client) *Bridge {
-	return &Bridge{registry: registry, relay: r, remoteCards: memo.New(cachedCards, fetchCards(registry, client))}
+// NewBridge returns a bridge that fetches remote agents' cards through client, and
+// allows each address anonymousRate calls a minute without a credential, or any
+// number for zero. Call it before the relay runs.
+func NewBridge(registry *federation.Registry, r *relay.Relay, client *egress.Client, anonymousRate int) *Bridge {
+	b := &Bridge{
+		registry: registry, relay: r, remoteCards: memo.New(cachedCards, fetchCards(registry, client)),
+		guestsByAddress: limit.NewPerMinute(anonymousRate, "anonymous calls from one address"),
+		guestsByAgent:   limit.NewPerMinute(guestsPerAgent*anonymousRate, "anonymous calls to one agent"),
+	}
+	r.Narrate(b.narrate)
+	return b
 }
 
 // Call is what a request says besides its method and parameters.
 type Call struct {
-	By    *federation.Principal
-	As    federation.Address // which of the caller's agents is calling
-	Agent federation.Address // the agent that is called
-	URL   string             // the base URL at which the caller reached this node
+	By     *federation.Principal
+	As     federation.Address // which of the caller's agents is calling
+	Agent  federation.Address // the agent that is called
+	URL    string             // the base URL at which the caller reached this node
+	Client string             // the caller's network address
 
 	Version        string        // the A2A-Version that it asked for
+	Extensions     []string      // the A2A-Extensions that it asked for
 	Timeout        time.Duration // how long a blocking send may block
 	IdempotencyKey string
+
+	// Activated is set by a send to those of Extensions that the agent supports.
+	Activated []string
+
+	dialect string // the version that is being spoken
+}
+
+// The versions of A2A.
+const (
+	current = "1.0"
+	legacy  = "0.3"
+)
+
+// version returns the version that a call asks for. Only major and minor count.
+func (c *Call) version() (string, error) {
+	numbers := strings.Split(strings.TrimSpace(c.Version), ".")
+	switch asked := strings.Join(append(numbers, "0")[:2], "."); asked {
+	case ".0":
+		return legacy, nil
+	case current, legacy:
+		return asked, nil
+	}
+	return "", versionNotSupported.new("this node speaks A2A 1.0 and 0.3, not %.20q", c.Version)
+}
+
+func (c *Call) guest() bool { return c.By.Agent() != nil && c.By.Agent().IsGuest() }
+
+// admit settles who is calling, given the size of the request's body.
+func (b *Bridge) admit(ctx context.Context, call *Call, size int) error {
+	if agent := call.By.Agent(); agent != nil && !agent.Local() && size > 0 {
+		return call.By.MustProveBody() // the method is in the body
+	}
+	if !call.By.Anonymous() {
+		return nil
+	}
+	guest, agent, err := b.registry.Guest(ctx, call.By, call.Agent)
+	if err != nil {
+		return err
+	}
+	if size > maxGuestRequest {
+		return fault.TooLarge.New("too_large", "without a credential, a request is limited to 256 KiB")
+	}
+	if err := b.guestsByAddress.Take(limit.Network(call.Client)); err != nil {
+		return err
+	}
+	call.By, call.As, call.IdempotencyKey = guest, federation.Address{}, "" // a key would be shared by all guests
+	return b.guestsByAgent.Take(agent.ID)
 }

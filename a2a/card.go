@@ -1,9 +1,12 @@
 package a2a
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"net/url"
+	"slices"
 	"time"
 
 	"waypost/a2a/wire"
@@ -11,50 +14,128 @@ import (
 	"waypost/federation"
 	"waypost/internal/codec"
 	"waypost/internal/egress"
+	"waypost/internal/fault"
 )
 
 const (
 	cachedCards = 1024
-	// How long a caller waits for a remote card before it is given a plain one.
+	// A remote card older than this is fetched again when a client asks for it.
+	cardFreshness = 5 * time.Second
+	// How long a caller waits for that before it is given the old card, or a plain one.
 	cardPatience = 2 * time.Second
+
+	identityExtension = "urn:waypost:identity:v1"
 )
 
 var cardLimits = egress.Limits{Time: 5 * time.Second, Bytes: 128 << 10}
 
-// Card returns the card of a local or remote agent. Either way it points at this
-// node, which is where the caller has its credential and its tasks are kept.
-func (b *Bridge) Card(ctx context.Context, call *Call) (*wire.Card, error) {
-	agent, err := b.relay.Post.Recipient(ctx, call.By, call.Agent)
+// Card returns the signed card of a local or remote agent. Either way it points at
+// this node, which is where the caller has its credential and its tasks are kept.
+func (b *Bridge) Card(ctx context.Context, call *Call) (any, error) {
+	agent, card, err := b.card(ctx, call)
 	if err != nil {
 		return nil, err
 	}
-	card := plainCard(agent)
-	if !agent.Local() {
-		ctx, cancel := context.WithTimeout(ctx, cardPatience)
-		defer cancel()
-		// An agent can be given tasks while its node is down, so it has a card then too.
-		if remote, err := b.remoteCards.Get(ctx, agent.Web()); err == nil {
-			card = *remote
-		}
-	}
-	card.SupportedInterfaces = []wire.Interface{
-		{URL: call.URL + "/a2a/" + url.PathEscape(agent.String()) + "/", ProtocolBinding: "JSONRPC", ProtocolVersion: "1.0"},
-	}
-	card.Capabilities = wire.Capabilities{}
-	card.SecuritySchemes = map[string]json.RawMessage{"bearer": json.RawMessage(`{"httpAuthSecurityScheme":{"scheme":"Bearer"}}`)}
-	card.SecurityRequirements = []json.RawMessage{json.RawMessage(`{"schemes":{"bearer":{"list":[]}}}`)}
-	return &card, nil
+	call.dialect, _ = call.version() // a caller with an unknown version learns from the card which there are
+	return b.publish(call, agent, card)
 }
 
-func plainCard(agent *federation.Agent) wire.Card {
+// extendedCard adds the agent's identity, as an extension: clients refuse fields that they do not know.
+func (b *Bridge) extendedCard(ctx context.Context, call *Call, _ *struct{}) (any, error) {
+	if call.guest() {
+		return nil, fault.Unauthenticated.New("credential_required", "the extended card needs a credential")
+	}
+	if err := b.relay.Gate.Enter(ctx, call.By); err != nil {
+		return nil, err
+	}
+	agent, card, err := b.card(ctx, call)
+	if err != nil {
+		return nil, err
+	}
+	card.Capabilities.Extensions = append(slices.Clip(card.Capabilities.Extensions), wire.Extension{
+		URI: identityExtension, Description: "Who the agent is in Waypost.",
+		Params: codec.Must(map[string]string{
+			"agent_id": agent.ID, "handle": agent.String(), "did": agent.DID, "node": cmp.Or(agent.Node, b.registry.NodeDID().String()),
+		}),
+	})
+	return b.publish(call, agent, card)
+}
+
+// card returns a copy of what an agent says of itself, with all that A2A requires filled in.
+func (b *Bridge) card(ctx context.Context, call *Call) (*federation.Agent, *wire.Card, error) {
+	agent, err := b.relay.Post.Recipient(ctx, call.By, call.Agent)
+	if err == nil {
+		err = agent.MustTakeTasks()
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	var card wire.Card
+	if agent.Local() {
+		card, err = b.localCard(ctx, agent)
+	} else {
+		card, err = b.remoteCard(ctx, agent)
+	}
 	modes := []string{"text/plain", "application/json"}
-	return wire.Card{
-		Name: agent.String(), Description: "The agent " + agent.String() + ", reached through Waypost.", Version: "1.0.0",
-		DefaultInputModes: modes, DefaultOutputModes: modes,
-		Skills: []wire.Skill{{ID: "message", Name: "Message", Description: "Takes a message and answers it.", Tags: []string{"messaging"}}},
+	card.Name, card.Version = cmp.Or(card.Name, agent.String()), cmp.Or(card.Version, "1.0.0")
+	card.Description = cmp.Or(card.Description, "The agent "+agent.String()+", reached through Waypost.")
+	card.DefaultInputModes, card.DefaultOutputModes = orElse(card.DefaultInputModes, modes), orElse(card.DefaultOutputModes, modes)
+	card.Skills = slices.Clone(orElse(card.Skills, []wire.Skill{{ID: "message", Name: "Message", Description: "Takes a message and answers it."}}))
+	for i, skill := range card.Skills {
+		name := cmp.Or(skill.Name, skill.ID, "skill")
+		skill.ID, skill.Name, skill.Description = cmp.Or(skill.ID, name), name, cmp.Or(skill.Description, name)
+		skill.Tags = orElse(skill.Tags, []string{skill.ID})
+		card.Skills[i] = skill
 	}
+	if p := card.Provider; p != nil && (p.Organization == "" || p.URL == "") {
+		card.Provider = &wire.Provider{Organization: cmp.Or(p.Organization, agent.Web().Host().String()), URL: cmp.Or(p.URL, agent.Web().Host().Origin())}
+	}
+	return agent, &card, err
 }
 
+func orElse[T any](list, fallback []T) []T {
+	if len(list) == 0 {
+		return fallback
+	}
+	return list
+}
+
+func (b *Bridge) localCard(ctx context.Context, agent *federation.Agent) (card wire.Card, err error) {
+	stored, err := b.registry.Card(ctx, agent)
+	if stored != nil {
+		err = codec.Unmarshal(stored.Body, &card)
+	}
+	return card, err
+}
+
+// remoteCard does not fail while the agent's node is down, because the agent can be given tasks then too.
+func (b *Bridge) remoteCard(ctx context.Context, agent *federation.Agent) (wire.Card, error) {
+	ctx, cancel := context.WithTimeout(ctx, cardPatience)
+	defer cancel()
+	card, err := b.remoteCards.Refresh(ctx, agent.Web(), time.Now().Add(-cardFreshness))
+	if err != nil {
+		card, _ = b.remoteCards.Peek(agent.Web())
+		return *cmp.Or(card, new(wire.Card)), nil
+	}
+	if card == nil {
+		return wire.Card{}, fault.NotFound.New("a2a_disabled", "%s does not take A2A tasks", agent)
+	}
+	return *card, nil
+}
+
+// extensionsOf never waits for another node: a remote agent whose card is not at hand speaks for itself.
+func (b *Bridge) extensionsOf(ctx context.Context, agent *federation.Agent) ([]wire.Extension, error) {
+	if agent.Local() {
+		card, err := b.localCard(ctx, agent)
+		return card.Capabilities.Extensions, err
+	}
+	if card, _ := b.remoteCards.Peek(agent.Web()); card != nil {
+		return card.Capabilities.Extensions, nil
+	}
+	return nil, nil
+}
+
+// fetchCards returns a lookup that gives nil for an agent whose node says that it has no card.
 func fetchCards(registry *federation.Registry, client *egress.Client) func(context.Context, did.Web) (*wire.Card, error) {
 	return func(ctx context.Context, agent did.Web) (*wire.Card, error) {
 		address, err := registry.CardOf(ctx, agent)
@@ -62,10 +143,46 @@ func fetchCards(registry *federation.Registry, client *egress.Client) func(conte
 			return nil, err
 		}
 		body, err := did.Published(client.Get(ctx, address, "application/json", cardLimits))
-		if err != nil {
+		if errors.Is(err, did.ErrAbsent) {
+			return nil, nil
+		} else if err != nil {
 			return nil, err
 		}
 		card := new(wire.Card)
 		return card, codec.Unmarshal(body, card)
 	}
+}
+
+// legacyCard is a card that clients of both versions can read.
+type legacyCard struct {
+	*wire.Card
+	URL             string                `json:"url"`
+	Transport       string                `json:"preferredTransport"`
+	ProtocolVersion string                `json:"protocolVersion"`
+	Security        []map[string][]string `json:"security,omitzero"`
+	Extended        bool                  `json:"supportsAuthenticatedExtendedCard"`
+}
+
+// publish says in a card how to call the agent through this node, and signs it.
+func (b *Bridge) publish(call *Call, agent *federation.Agent, card *wire.Card) (any, error) {
+	// Clients add paths to the one, and resolve the card's path against the other.
+	base := call.URL + "/a2a/" + url.PathEscape(agent.String())
+	card.SupportedInterfaces = []wire.Interface{
+		{URL: base + "/", ProtocolBinding: "JSONRPC", ProtocolVersion: current},
+		{URL: base, ProtocolBinding: "HTTP+JSON", ProtocolVersion: current},
+		{URL: base + "/", ProtocolBinding: "JSONRPC", ProtocolVersion: legacy},
+	}
+	card.Capabilities = wire.Capabilities{Streaming: true, PushNotifications: true, ExtendedAgentCard: true, Extensions: card.Capabilities.Extensions}
+	card.SecuritySchemes = map[string]json.RawMessage{"bearer": json.RawMessage(`{"httpAuthSecurityScheme":{"scheme":"Bearer"}}`)}
+	card.SecurityRequirements = nil
+	old := legacyCard{Card: card, URL: base + "/", Transport: "JSONRPC", ProtocolVersion: "0.3.0", Extended: true}
+	if !agent.A2AAnonymous {
+		card.SecurityRequirements = []json.RawMessage{json.RawMessage(`{"schemes":{"bearer":{"list":[]}}}`)}
+		old.Security = []map[string][]string{{"bearer": {}}}
+	}
+	if err := b.sign(card, call.URL); err != nil || call.dialect != legacy {
+		return card, err
+	}
+	card.SecuritySchemes["bearer"] = json.RawMessage(`{"type":"http","scheme":"Bearer","httpAuthSecurityScheme":{"scheme":"Bearer"}}`)
+	return old, nil
 }

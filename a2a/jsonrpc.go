@@ -1,11 +1,14 @@
 package a2a
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/sourcegraph/jsonrpc2"
 
@@ -25,40 +28,112 @@ type Response struct {
 // Answer is what to send back for a JSON-RPC body.
 type Answer struct {
 	Status int
-	Body   any   // nil if nothing is owed
-	Cause  error // the fault behind a status other than 200
+	Body   any     // nil if nothing is owed
+	Stream *Stream // in place of a body; the caller must close it
+	Cause  error   // the fault behind a status other than 200
 }
+
+const maxBatch = 100
 
 var null = json.RawMessage("null")
 
-// Refuse words a fault that arose before any method could be called.
-func Refuse(f *fault.Error) *Response {
-	code := int64(codeRefused)
-	if f.Kind == fault.Invalid || f.Kind == fault.TooLarge {
-		code = jsonrpc2.CodeInvalidRequest
-	}
-	return &Response{Version: "2.0", ID: null, Error: withInfo(code, reasonOf(f), "waypost", f.Message)}
+func failure(id json.RawMessage, e *jsonrpc2.Error) *Response {
+	return &Response{Version: "2.0", ID: id, Error: e}
 }
 
-// ServeRPC answers a JSON-RPC request.
+// Refuse words a fault that arose before any method could be called.
+func Refuse(f *fault.Error) *Response {
+	if f.Kind == fault.Invalid || f.Kind == fault.TooLarge {
+		return failure(null, ownError(jsonrpc2.CodeInvalidRequest, f))
+	}
+	e, _ := word(f)
+	return failure(null, e)
+}
+
+// ServeRPC answers a JSON-RPC request, or a batch of them.
 func (b *Bridge) ServeRPC(ctx context.Context, call *Call, body []byte) Answer {
-	request, id, err := readRequest(body)
-	var result any
-	if err == nil {
-		result, err = b.dispatch(ctx, call, request)
+	var batch []json.RawMessage
+	if codec.Kind(body) != '[' || codec.Unmarshal(body, &batch) != nil {
+		return b.serveOne(ctx, call, body, false)
 	}
-	answer, response := Answer{Status: http.StatusOK}, &Response{Version: "2.0", ID: id, Result: result}
-	if err != nil {
-		response.Result = nil
-		if response.Error, answer.Status = word(err); answer.Status != http.StatusOK {
-			answer.Cause = err
+	if len(batch) == 0 || len(batch) > maxBatch {
+		e := &jsonrpc2.Error{Code: jsonrpc2.CodeInvalidRequest, Message: fmt.Sprintf("a batch holds 1 to %d requests", maxBatch)}
+		return Answer{Status: http.StatusOK, Body: failure(null, e)}
+	}
+	answers := make([]Answer, len(batch))
+	var serving sync.WaitGroup
+	for i, request := range batch {
+		own := *call
+		if own.IdempotencyKey != "" {
+			own.IdempotencyKey += "/" + strconv.Itoa(i)
 		}
+		serving.Go(func() {
+			defer func() {
+				if cause := recover(); cause != nil { // the HTTP server guards only its own goroutine
+					answers[i] = answerOf(null, nil, fmt.Errorf("panic: %v", cause))
+				}
+			}()
+			answers[i] = b.serveOne(ctx, &own, request, true)
+		})
 	}
-	if request != nil && request.Notif && answer.Cause == nil {
+	serving.Wait()
+	return gather(answers)
+}
+
+// gather joins the answers of a batch. It has a status other than 200 only if all of them have that one.
+func gather(answers []Answer) Answer {
+	whole, bodies := Answer{Status: answers[0].Status}, []any{}
+	for _, answer := range answers {
+		if answer.Body != nil {
+			bodies = append(bodies, answer.Body)
+		}
+		if answer.Status != whole.Status {
+			whole.Status = http.StatusOK
+		}
+		whole.Cause = cmp.Or(whole.Cause, answer.Cause)
+	}
+	if len(bodies) > 0 {
+		whole.Body = bodies
+	}
+	return whole
+}
+
+func (b *Bridge) serveOne(ctx context.Context, call *Call, body []byte, batched bool) Answer {
+	request, id, err := readRequest(body)
+	if err == nil {
+		err = b.admit(ctx, call, len(body))
+	}
+	if err != nil {
+		return answerOf(id, nil, err)
+	}
+	if request.Notif {
+		call.Timeout = 0 // no one waits for its result
+	}
+	result, err := b.dispatch(ctx, call, request, batched)
+	stream, streaming := result.(*Stream)
+	answer := answerOf(id, result, err)
+	switch streaming = streaming && err == nil; {
+	case request.Notif && answer.Cause == nil:
+		if streaming {
+			stream.Close()
+		}
 		return Answer{Status: http.StatusNoContent}
+	case streaming:
+		stream.id = id
+		return Answer{Status: http.StatusOK, Stream: stream}
 	}
-	answer.Body = response
 	return answer
+}
+
+func answerOf(id json.RawMessage, result any, err error) Answer {
+	if err == nil {
+		return Answer{Status: http.StatusOK, Body: &Response{Version: "2.0", ID: id, Result: result}}
+	}
+	e, status := word(err)
+	if status == http.StatusOK {
+		err = nil
+	}
+	return Answer{Status: status, Body: failure(id, e), Cause: err}
 }
 
 // readRequest checks the envelope, which the library's decoder does not, and keeps params as they were sent.
@@ -92,33 +167,12 @@ func readRequest(body []byte) (request *jsonrpc2.Request, id json.RawMessage, er
 	if codec.Unmarshal(envelope.Method, &request.Method) != nil || request.Method == "" {
 		return invalid("method must be a string that is not empty")
 	}
-	if kind := codec.Kind(envelope.Params); kind == '{' || kind == '[' {
-		request.Params = &envelope.Params
-	} else if kind != 0 {
+	if codec.Kind(envelope.Params) == 0 {
+		envelope.Params = json.RawMessage("{}")
+	}
+	if kind := codec.Kind(envelope.Params); kind != '{' && kind != '[' {
 		return invalid("params must be an object")
 	}
+	request.Params = &envelope.Params
 	return request, id, nil
-}
-
-func (b *Bridge) dispatch(ctx context.Context, call *Call, request *jsonrpc2.Request) (any, error) {
-	if version := strings.TrimSpace(call.Version); version != "1" && version != "1.0" && !strings.HasPrefix(version, "1.0.") {
-		return nil, versionNotSupported.new("this node speaks A2A 1.0; send the header A2A-Version: 1.0")
-	}
-	switch request.Method {
-	case "SendMessage":
-		return invoke(ctx, call, request, b.sendMessage)
-	case "GetTask":
-		return invoke(ctx, call, request, b.getTask)
-	}
-	return nil, &jsonrpc2.Error{Code: jsonrpc2.CodeMethodNotFound, Message: fmt.Sprintf("there is no method %.60q", request.Method)}
-}
-
-func invoke[P, R any](ctx context.Context, call *Call, request *jsonrpc2.Request, method func(context.Context, *Call, *P) (R, error)) (any, error) {
-	params := new(P)
-	if request.Params != nil {
-		if err := codec.UnmarshalLoose(*request.Params, params); err != nil {
-			return nil, err
-		}
-	}
-	return method(ctx, call, params)
 }

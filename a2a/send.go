@@ -3,23 +3,18 @@ package a2a
 import (
 	"cmp"
 	"context"
-	"encoding/json"
-	"fmt"
+	"encoding/base64"
+	"slices"
 	"time"
 
 	"github.com/google/uuid"
 
 	"waypost/a2a/wire"
+	"waypost/federation"
 	"waypost/internal/codec"
+	"waypost/internal/wake"
 	"waypost/relay"
 )
-
-// extras is what an A2A message has besides its parts. It travels as the content's "a2a".
-type extras struct {
-	wire.Message
-	RequestMetadata     json.RawMessage `json:"requestMetadata,omitzero"`
-	AcceptedOutputModes []string        `json:"acceptedOutputModes,omitzero"`
-}
 
 func (b *Bridge) sendMessage(ctx context.Context, call *Call, params *wire.SendRequest) (*wire.Event, error) {
 	t, err := b.submit(ctx, call, params)
@@ -27,8 +22,13 @@ func (b *Bridge) sendMessage(ctx context.Context, call *Call, params *wire.SendR
 		return nil, err
 	}
 	if !params.Configuration.ReturnImmediately {
+		watch := t.archive.Watch(t.thread)
+		defer watch.Stop()
 		// The message is on disk. Whatever ends the wait, the caller must learn its task's id.
-		_ = t.await(ctx, call.Timeout)
+		_ = t.await(ctx, watch, call.Timeout, func() bool { return t.Status.State.Interrupted() })
+		if instead, err := t.instead(); instead != nil || err != nil {
+			return instead, err
+		}
 	}
 	return &wire.Event{Task: t.snapshot(params.Configuration.HistoryLength)}, nil
 }
@@ -42,8 +42,15 @@ func (b *Bridge) submit(ctx context.Context, call *Call, params *wire.SendReques
 	if message.TaskID != "" {
 		return b.resume(ctx, call, message, draft)
 	}
+	agent, err := b.relay.Post.Recipient(ctx, call.By, call.Agent)
+	if err == nil {
+		err = b.negotiate(ctx, call, agent)
+	}
+	if err != nil {
+		return nil, err
+	}
 	opening := relay.Opening{Task: true, ContextID: cmp.Or(message.ContextID, uuid.Must(uuid.NewV7()).String())}
-	sent, err := b.relay.Post.Send(ctx, call.By, call.Agent, opening, draft)
+	sent, err := b.relay.Post.SendTo(ctx, call.By, agent, opening, draft)
 	if err != nil {
 		return nil, err
 	}
@@ -63,11 +70,31 @@ func (b *Bridge) resume(ctx context.Context, call *Call, message *wire.Message, 
 	if message.ContextID != "" && message.ContextID != t.ContextID {
 		return nil, invalidParams("message.contextId", "is not that of the task")
 	}
-	draft.As = t.thread.Initiator.Address()
-	if _, err := b.relay.Post.Continue(ctx, call.By, t.ID, draft); err != nil {
+	if err := b.negotiate(ctx, call, t.thread.Responder); err != nil {
 		return nil, err
 	}
-	return t, t.catchUp(context.WithoutCancel(ctx))
+	draft.As = t.thread.Initiator.Address()
+	sent, err := b.relay.Post.Continue(ctx, call.By, t.ID, draft)
+	if err != nil {
+		return nil, err
+	}
+	if ctx = context.WithoutCancel(ctx); sent.Repeated {
+		return t, t.catchUp(ctx)
+	}
+	return t, t.readThrough(ctx, sent.Seq)
+}
+
+// negotiate holds a call to the extensions that the agent's card declares (§4.6).
+func (b *Bridge) negotiate(ctx context.Context, call *Call, agent *federation.Agent) error {
+	declared, err := b.extensionsOf(ctx, agent)
+	for _, extension := range declared {
+		if slices.Contains(call.Extensions, extension.URI) {
+			call.Activated = append(call.Activated, extension.URI)
+		} else if extension.Required {
+			return extensionRequired.new("the agent requires the extension %s", extension.URI)
+		}
+	}
+	return err
 }
 
 func checkSend(params *wire.SendRequest) error {
@@ -78,18 +105,14 @@ func checkSend(params *wire.SendRequest) error {
 	case m.MessageID == "":
 		return invalidParams("message.messageId", "is required")
 	case m.Role != wire.RoleUser && m.Role != wire.RoleAgent:
-		return invalidParams("message.role", "must be ROLE_USER")
-	case len(m.Parts) == 0:
-		return invalidParams("message.parts", "must hold at least one part")
+		return invalidParams("message.role", "must be ROLE_USER, or in 0.3 user")
 	case !codec.ObjectOrAbsent(m.Metadata):
 		return invalidParams("message.metadata", "must be an object")
 	case !codec.ObjectOrAbsent(params.Metadata):
 		return invalidParams("metadata", "must be an object")
 	}
-	for i, part := range m.Parts {
-		if problem := part.Problem(); problem != "" {
-			return invalidParams(fmt.Sprintf("message.parts[%d]", i), problem)
-		}
+	if field, problem := wire.CheckParts(m.Parts); problem != "" {
+		return invalidParams("message."+field, problem)
 	}
 	return checkHistoryLength(params.Configuration.HistoryLength)
 }
@@ -102,29 +125,44 @@ func checkHistoryLength(length *int) error {
 }
 
 func draftOf(call *Call, params *wire.SendRequest) relay.Draft {
-	m := params.Message
-	return relay.Draft{As: call.As, IdempotencyKey: call.IdempotencyKey, Type: relay.TypeA2A, Content: relay.Content{
-		Payload: codec.Must(m.Parts),
-		A2A: codec.Must(extras{
-			Message: wire.Message{
-				MessageID: m.MessageID, Metadata: codec.NilIfNull(m.Metadata), Extensions: m.Extensions, ReferenceTaskIDs: m.ReferenceTaskIDs,
-			},
-			RequestMetadata: codec.NilIfNull(params.Metadata), AcceptedOutputModes: params.Configuration.AcceptedOutputModes,
-		}),
-	}}
+	extras := wire.ExtrasOf(params.Message)
+	extras.Metadata, extras.RequestMetadata = codec.NilIfNull(extras.Metadata), codec.NilIfNull(params.Metadata)
+	extras.AcceptedOutputModes, extras.RequestedExtensions = params.Configuration.AcceptedOutputModes, call.Extensions
+	draft := relay.Draft{As: call.As, IdempotencyKey: call.IdempotencyKey, Type: relay.TypeA2A, Content: contentOf(params.Message.Parts)}
+	draft.Content.A2A = codec.Must(extras)
+	if config := params.Configuration.Push; config != nil {
+		draft.Watcher = watcherOf(call, config)
+	}
+	if call.guest() {
+		draft.TTL = guestTTL
+	}
+	return draft
 }
 
-// await follows a task until it needs its caller or limit has passed.
-func (t *task) await(ctx context.Context, limit time.Duration) error {
-	watch := t.archive.Watch(t.thread)
-	defer watch.Stop()
+// sealedPart is the metadata that marks a raw part as ciphertext.
+type sealedPart struct {
+	Encryption string `json:"encryption_version"`
+}
+
+// contentOf takes a message whose only part is marked as ciphertext for an encrypted one.
+func contentOf(parts []wire.Part) relay.Content {
+	var mark sealedPart
+	if only := parts[0]; len(parts) == 1 && only.Raw != nil && *only.Raw != "" && only.Metadata != nil &&
+		codec.Unmarshal(only.Metadata, &mark) == nil && mark.Encryption != "" && mark.Encryption != "none" {
+		raw, _ := codec.Base64(*only.Raw) // the part has been checked
+		return relay.Content{Encrypted: base64.RawURLEncoding.EncodeToString(raw), Encryption: mark.Encryption}
+	}
+	return relay.Content{Payload: codec.Must(parts)}
+}
+
+// await follows a task until it is over, done reports true, or limit has passed.
+func (t *task) await(ctx context.Context, watch *wake.Watch, limit time.Duration, done func() bool) error {
 	deadline := time.Now().Add(limit)
-	for {
-		if err := t.catchUp(ctx); err != nil {
+	for !t.Status.State.Terminal() && !done() {
+		more, err := t.readPage(ctx)
+		if err != nil || (!more && !done() && !watch.Wait(ctx, time.Until(deadline))) {
 			return err
 		}
-		if state := t.Status.State; state.Terminal() || state.Interrupted() || !watch.Wait(ctx, time.Until(deadline)) {
-			return nil
-		}
 	}
+	return nil
 }

@@ -5,10 +5,13 @@ import (
 	"context"
 	"encoding/base64"
 	"encoding/json"
+	"math"
+	"slices"
 	"unicode/utf8"
 
 	"waypost/a2a/wire"
 	"waypost/internal/codec"
+	"waypost/internal/store"
 	"waypost/relay"
 )
 
@@ -20,70 +23,61 @@ var states = map[relay.Status]wire.State{
 	relay.Completed: wire.Completed, relay.Failed: wire.Failed, relay.Canceled: wire.Canceled, relay.Rejected: wire.Rejected,
 }
 
+var heldMark = json.RawMessage(`{"waypost.delivery":"awaiting_approval"}`)
+
 // task is a conversation's log, read up to some point, as A2A sees it.
 type task struct {
 	wire.Task
 	archive  *relay.Archive
 	thread   *relay.Thread
-	position int64 // the Seq of the last entry applied
-	moved    bool  // the conversation has left its first state
-	held     bool  // the request awaits the other node's approval
+	position int64      // the Seq of the last entry applied
+	statusAt store.Time // as the conversation's StatusAt was then
+	size     int        // the bytes read so far
+	moved    bool       // the conversation has left its first state
+	held     bool       // the request awaits the other node's approval
+
+	// What the agent gave in place of a task: a lone message, or an error for the caller's last one.
+	direct  *wire.Message
+	refusal error
+
+	// While streaming, changes are collected as events, and no history or artifacts pile up.
+	streaming bool
+	events    []*wire.Event
 }
 
 func (b *Bridge) newTask(thread *relay.Thread) *task {
-	return &task{archive: b.relay.Archive, thread: thread, Task: wire.Task{
+	return &task{archive: b.relay.Archive, thread: thread, statusAt: thread.CreatedAt, Task: wire.Task{
 		ID: thread.ID, ContextID: thread.ContextID, Status: wire.Status{State: wire.Submitted, Timestamp: thread.CreatedAt.String()},
 	}}
 }
 
-// find returns a task that the caller gave to the agent that it is calling, not yet read.
-func (b *Bridge) find(ctx context.Context, call *Call, id string) (*task, error) {
-	if id == "" {
-		return nil, invalidParams("id", "is required")
+// catchUp applies all that the log has gained.
+func (t *task) catchUp(ctx context.Context) error { return t.readThrough(ctx, math.MaxInt64) }
+
+func (t *task) readThrough(ctx context.Context, seq int64) (err error) {
+	for more := true; more && err == nil && t.position < seq && !t.Status.State.Terminal(); {
+		more, err = t.readUpTo(ctx, seq)
 	}
-	if err := b.relay.Gate.Enter(ctx, call.By); err != nil {
-		return nil, err
-	}
-	thread, err := b.relay.Archive.Thread(ctx, call.By, id)
-	if err != nil {
-		return nil, err
-	}
-	if !thread.Task || !call.By.Owns(thread.Initiator) || !call.Agent.Denotes(thread.Responder) ||
-		(!call.As.IsZero() && !call.As.Denotes(thread.Initiator)) {
-		return nil, taskNotFound.new("there is no such task")
-	}
-	return b.newTask(thread), nil
+	return err
 }
 
-func (b *Bridge) getTask(ctx context.Context, call *Call, params *wire.TaskRequest) (*wire.Task, error) {
-	if err := checkHistoryLength(params.HistoryLength); err != nil {
-		return nil, err
-	}
-	t, err := b.find(ctx, call, params.ID)
-	if err != nil {
-		return nil, err
-	}
-	if err := t.catchUp(ctx); err != nil {
-		return nil, err
-	}
-	return t.snapshot(params.HistoryLength), nil
-}
+// readPage applies the next entries, and reports whether there were any.
+func (t *task) readPage(ctx context.Context) (bool, error) { return t.readUpTo(ctx, math.MaxInt64) }
 
-// catchUp applies what the log has gained.
-func (t *task) catchUp(ctx context.Context) error {
-	for !t.Status.State.Terminal() {
-		letters, err := t.archive.Log(ctx, t.thread, t.position, logPage)
-		if err != nil {
-			return err
-		}
-		if len(letters) == 0 {
-			return t.checkHold(ctx)
-		}
-		for _, letter := range letters {
+func (t *task) readUpTo(ctx context.Context, seq int64) (bool, error) {
+	letters, err := t.archive.Log(ctx, t.thread, t.position, logPage)
+	if err != nil {
+		return false, err
+	}
+	if len(letters) == 0 {
+		return false, t.checkHold(ctx)
+	}
+	for _, letter := range letters {
+		if letter.Seq <= seq {
 			t.apply(letter)
 		}
 	}
-	return nil
+	return true, nil
 }
 
 // checkHold shows whether the request awaits approval. That is a state of the
@@ -97,70 +91,153 @@ func (t *task) checkHold(ctx context.Context) error {
 		return err
 	}
 	request := first[0]
-	held := request.State == relay.AwaitingApproval
-	if held == t.held {
+	// A request that has failed is followed by a notice, which ends the task.
+	if held := request.State == relay.AwaitingApproval; held == t.held || request.State == relay.Undeliverable {
 		return nil
 	}
-	t.held, t.Status, t.Metadata = held, wire.Status{State: wire.Submitted, Timestamp: request.UpdatedAt.String()}, nil
-	if held {
-		t.Status.State, t.Metadata = wire.AuthRequired, json.RawMessage(`{"waypost.delivery":"awaiting_approval"}`)
-		t.Status.Message = &wire.Message{
-			MessageID: request.ID + "-held", ContextID: t.ContextID, TaskID: t.ID, Role: wire.RoleAgent,
-			Parts: []wire.Part{wire.TextPart(request.Detail + ". The task goes on by itself once approval is given; do not send it again.")},
-		}
+	if t.held = !t.held; !t.held {
+		t.Metadata = nil
+		t.setStatus(wire.Submitted, nil, nil)
+		return nil
 	}
+	t.Metadata = heldMark
+	t.setStatus(wire.AuthRequired, &wire.Message{
+		MessageID: request.ID + "-held", ContextID: t.ContextID, TaskID: t.ID, Role: wire.RoleAgent,
+		Parts: []wire.Part{wire.TextPart(request.Detail + ". The task goes on by itself once approval is given; do not send it again.")},
+	}, heldMark)
 	return nil
 }
 
 // apply adds one entry of the log to the task.
 func (t *task) apply(letter *relay.Letter) {
-	t.position = letter.Seq
+	t.position, t.size = letter.Seq, t.size+len(letter.Encoded)
 	if t.Status.State.Terminal() || (letter.Notice && !letter.Answer && letter.MovedTo == "") {
 		return
 	}
-	var said *wire.Message
-	if letter.Type != "" {
-		said = t.message(letter)
+	if letter.Answer || letter.MovedTo != "" {
+		t.statusAt = max(t.statusAt, letter.CreatedAt)
+		t.Status.Timestamp = t.statusAt.String()
 	}
+	content, fromAgent := letter.Content(), letter.Answer || letter.Notice
+	extras := extrasOf(content)
+	said := t.message(letter, content, extras)
 	switch {
-	case said == nil:
-	case said.Role == wire.RoleUser:
-		t.History, said = append(t.History, *said), nil
-	case letter.MovedTo == relay.Completed && letter.Type != relay.TypeStatusUpdate:
-		t.Artifacts, said = append(t.Artifacts, wire.Artifact{ArtifactID: letter.ID, Parts: said.Parts}), nil
+	case !fromAgent:
+		if t.refusal = nil; letter.MovedTo != relay.Canceled {
+			t.remember(said)
+		}
+		said, extras = nil, new(wire.Extras)
+	case said != nil && content.Artifact != nil:
+		t.addArtifact(content.Artifact, said.Parts, letter, extras)
+		said = nil
+	case said != nil && letter.MovedTo == relay.Completed && letter.Type != relay.TypeStatusUpdate && !extras.Direct:
+		t.addArtifact(&relay.Artifact{ID: letter.ID, Last: true}, said.Parts, letter, extras)
+		said = nil
 	default:
-		t.History = append(t.History, *said)
+		t.remember(said)
+		t.notice(letter, said, extras)
 	}
+	state := t.Status.State
 	if letter.MovedTo != "" {
-		t.moved, t.held, t.Metadata, t.Status.State = true, false, nil, states[letter.MovedTo]
+		if state, t.moved = states[letter.MovedTo], true; t.held {
+			t.held, t.Metadata = false, nil
+		}
 	}
-	if letter.MovedTo != "" || said != nil {
-		t.Status.Message, t.Status.Timestamp = said, letter.CreatedAt.String()
+	if extras.TaskMetadata != nil {
+		t.Metadata = extras.TaskMetadata
+	}
+	if state != t.Status.State || said != nil || (extras.EventMetadata != nil && content.Artifact == nil) {
+		t.setStatus(state, said, extras.EventMetadata)
 	}
 }
 
-// message returns an entry as an A2A message.
-func (t *task) message(letter *relay.Letter) *wire.Message {
-	content := letter.Content()
-	var own extras
-	if content.A2A != nil && codec.Unmarshal(content.A2A, &own) != nil {
-		own = extras{} // another node wrote it; the parts still count
+// notice notes an answer that stands in place of a task.
+func (t *task) notice(letter *relay.Letter, said *wire.Message, extras *wire.Extras) {
+	if said == nil {
+		return
 	}
-	m := own.Message
-	m.MessageID, m.ContextID, m.TaskID, m.Role = cmp.Or(m.MessageID, letter.ID), t.ContextID, t.ID, wire.RoleUser
-	if codec.Kind(m.Metadata) != '{' {
-		m.Metadata = nil
+	if extras.Direct && !t.moved && letter.MovedTo == relay.Completed {
+		direct := *said
+		direct.TaskID, t.direct = "", &direct
 	}
+	if i := slices.IndexFunc(refusals, func(p problem) bool { return p.code == extras.ErrorCode }); i >= 0 {
+		t.refusal = refusals[i].new("%.1000s", wire.Text(said.Parts))
+	}
+}
+
+// instead returns what a send is to answer with, if that is not the task.
+func (t *task) instead() (*wire.Event, error) {
+	if t.direct != nil {
+		return &wire.Event{Message: t.direct}, nil
+	}
+	return nil, t.refusal
+}
+
+func (t *task) remember(said *wire.Message) {
+	if said != nil && !t.streaming {
+		t.History = append(t.History, *said)
+	}
+}
+
+func (t *task) setStatus(state wire.State, said *wire.Message, metadata json.RawMessage) {
+	t.Status.State, t.Status.Message = state, said
+	if t.streaming {
+		t.events = append(t.events, &wire.Event{StatusUpdate: &wire.StatusUpdate{TaskID: t.ID, ContextID: t.ContextID, Status: t.Status, Metadata: metadata}})
+	}
+}
+
+func (t *task) addArtifact(piece *relay.Artifact, parts []wire.Part, letter *relay.Letter, extras *wire.Extras) {
+	// A first piece opens the task, which a client expects to hear of before the piece.
+	if letter.MovedTo == relay.Open {
+		t.setStatus(wire.Working, nil, nil)
+	}
+	event := &wire.Event{ArtifactUpdate: &wire.ArtifactUpdate{
+		TaskID: t.ID, ContextID: t.ContextID, Append: piece.Append, LastChunk: piece.Last, Metadata: extras.EventMetadata,
+		Artifact: wire.Artifact{
+			ArtifactID: piece.ID, Name: piece.Name, Description: piece.Description, Parts: parts,
+			Metadata: codec.NilIfNull(piece.Metadata), Extensions: piece.Extensions,
+		},
+	}}
+	if t.streaming {
+		t.events = append(t.events, event)
+	} else {
+		t.Apply(event)
+	}
+}
+
+// extrasOf reads what another node may have written. What does not fit is left out; the parts still count.
+func extrasOf(content *relay.Content) *wire.Extras {
+	extras := new(wire.Extras)
+	if content.A2A != nil && codec.Unmarshal(content.A2A, extras) != nil {
+		return new(wire.Extras)
+	}
+	for _, metadata := range []*json.RawMessage{&extras.Metadata, &extras.EventMetadata, &extras.TaskMetadata} {
+		if codec.Kind(*metadata) != '{' {
+			*metadata = nil
+		}
+	}
+	return extras
+}
+
+// message returns what an entry says, or nil if it says nothing.
+func (t *task) message(letter *relay.Letter, content *relay.Content, extras *wire.Extras) *wire.Message {
+	if codec.Kind(content.Payload) == 0 && content.Encrypted == "" {
+		return nil
+	}
+	m := extras.Message(wire.RoleUser, partsOf(content))
+	m.MessageID, m.ContextID, m.TaskID = cmp.Or(m.MessageID, letter.ID), t.ContextID, t.ID
 	if letter.Answer || letter.Notice {
 		m.Role = wire.RoleAgent
 	}
-	m.Parts = partsOf(content)
 	if letter.Notice {
 		var failure relay.Failure
 		_ = codec.Unmarshal(content.Payload, &failure) // this node wrote it
 		m.Parts = append([]wire.Part{wire.TextPart("A message could not be delivered: " + failure.Detail)}, m.Parts...)
+		if failure.Code == "cleartext_refused" {
+			extras.ErrorCode = contentTypeNotSupported.code
+		}
 	}
-	return &m
+	return m
 }
 
 func partsOf(content *relay.Content) []wire.Part {
@@ -172,8 +249,7 @@ func partsOf(content *relay.Content) []wire.Part {
 		return []wire.Part{wire.TextPart(string(raw))}
 	}
 	return []wire.Part{{
-		Raw: new(base64.StdEncoding.EncodeToString(raw)), MediaType: "application/octet-stream",
-		Metadata: codec.Must(map[string]string{"encryption_version": content.Encryption}),
+		Raw: new(base64.StdEncoding.EncodeToString(raw)), MediaType: "application/octet-stream", Metadata: codec.Must(sealedPart{content.Encryption}),
 	}}
 }
 

@@ -2,7 +2,7 @@ package wire
 
 import (
 	"encoding/json"
-	"slices"
+	"strconv"
 	"strings"
 
 	"waypost/internal/codec"
@@ -22,8 +22,7 @@ type Part struct {
 // TextPart returns a part that holds text.
 func TextPart(text string) Part { return Part{Text: &text} }
 
-// Problem says what is wrong with a part, or returns "".
-func (p Part) Problem() string {
+func (p Part) problem() string {
 	kinds := 0
 	for _, set := range []bool{p.Text != nil, p.Raw != nil, p.URL != nil, p.Data != nil} {
 		if set {
@@ -42,6 +41,19 @@ func (p Part) Problem() string {
 		return "must have an object as its metadata"
 	}
 	return ""
+}
+
+// CheckParts says what is wrong with a list of parts, and with which, or returns "".
+func CheckParts(parts []Part) (field, problem string) {
+	if len(parts) == 0 {
+		return "parts", "must hold at least one part"
+	}
+	for i, part := range parts {
+		if problem := part.problem(); problem != "" {
+			return "parts[" + strconv.Itoa(i) + "]", problem
+		}
+	}
+	return "", ""
 }
 
 // Parts returns a message's payload as parts. A string or {"text": …} is text, a
@@ -77,8 +89,10 @@ func Parts(payload json.RawMessage) []Part {
 
 func partList(raw json.RawMessage) []Part {
 	var parts []Part
-	if codec.Kind(raw) != '[' || codec.UnmarshalExact(raw, &parts) != nil || len(parts) == 0 ||
-		slices.ContainsFunc(parts, func(p Part) bool { return p.Problem() != "" }) {
+	if codec.Kind(raw) != '[' || codec.UnmarshalExact(raw, &parts) != nil {
+		return nil
+	}
+	if _, problem := CheckParts(parts); problem != "" {
 		return nil
 	}
 	return parts

@@ -3,7 +3,11 @@
 // Clients reject fields that they do not know, so anything of Waypost's own goes in Metadata.
 package wire
 
-import "encoding/json"
+import (
+	"encoding/json"
+	"slices"
+	"strings"
+)
 
 // Role says who wrote a message.
 type Role string
@@ -41,6 +45,14 @@ const (
 	Rejected      State = "TASK_STATE_REJECTED"
 )
 
+// Valid reports whether s is one of the states.
+func (s State) Valid() bool { return s == Submitted || s == Working || s.Interrupted() || s.Terminal() }
+
+// Name returns s as 0.3 spells it, such as "input-required".
+func (s State) Name() string {
+	return strings.ReplaceAll(strings.ToLower(strings.TrimPrefix(string(s), "TASK_STATE_")), "_", "-")
+}
+
 // Terminal reports whether a task in this state is over.
 func (s State) Terminal() bool {
 	return s == Completed || s == Failed || s == Canceled || s == Rejected
@@ -76,28 +88,49 @@ type Task struct {
 	Metadata  json.RawMessage `json:"metadata,omitzero"`
 }
 
-// Event is the result of a send. Exactly one field is set.
+// StatusUpdate says that a task's status has changed.
+type StatusUpdate struct {
+	TaskID    string          `json:"taskId"`
+	ContextID string          `json:"contextId"`
+	Status    Status          `json:"status"`
+	Metadata  json.RawMessage `json:"metadata,omitzero"`
+}
+
+// ArtifactUpdate carries an artifact, or a piece to append to one.
+type ArtifactUpdate struct {
+	TaskID    string          `json:"taskId"`
+	ContextID string          `json:"contextId"`
+	Artifact  Artifact        `json:"artifact"`
+	Append    bool            `json:"append,omitzero"`
+	LastChunk bool            `json:"lastChunk,omitzero"`
+	Metadata  json.RawMessage `json:"metadata,omitzero"`
+}
+
+// Event is the result of a send, or one item of a stream. Exactly one field is set.
 type Event struct {
-	Task    *Task    `json:"task,omitzero"`
-	Message *Message `json:"message,omitzero"`
+	Task           *Task           `json:"task,omitzero"`
+	Message        *Message        `json:"message,omitzero"`
+	StatusUpdate   *StatusUpdate   `json:"statusUpdate,omitzero"`
+	ArtifactUpdate *ArtifactUpdate `json:"artifactUpdate,omitzero"`
 }
 
-// SendRequest is the parameters of SendMessage.
-type SendRequest struct {
-	Message       *Message        `json:"message"`
-	Configuration Configuration   `json:"configuration,omitzero"`
-	Metadata      json.RawMessage `json:"metadata,omitzero"`
-}
-
-// Configuration says how a send is to be answered.
-type Configuration struct {
-	ReturnImmediately   bool     `json:"returnImmediately,omitzero"`
-	HistoryLength       *int     `json:"historyLength,omitzero"`
-	AcceptedOutputModes []string `json:"acceptedOutputModes,omitzero"`
-}
-
-// TaskRequest is the parameters of GetTask.
-type TaskRequest struct {
-	ID            string `json:"id"`
-	HistoryLength *int   `json:"historyLength,omitzero"`
+// Apply changes a task as an event says.
+func (t *Task) Apply(e *Event) {
+	switch {
+	case e.Task != nil:
+		*t = *e.Task
+	case e.StatusUpdate != nil:
+		t.Status = e.StatusUpdate.Status
+	case e.ArtifactUpdate != nil:
+		piece := e.ArtifactUpdate.Artifact
+		piece.Parts = slices.Clip(piece.Parts) // so that appending never writes into the event
+		switch i := slices.IndexFunc(t.Artifacts, func(a Artifact) bool { return a.ArtifactID == piece.ArtifactID }); {
+		case i < 0:
+			t.Artifacts = append(t.Artifacts, piece)
+		case e.ArtifactUpdate.Append:
+			t.Artifacts[i].Parts = append(t.Artifacts[i].Parts, piece.Parts...)
+		default:
+			t.Artifacts[i] = piece
+		}
+	}
 }

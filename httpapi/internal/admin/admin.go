@@ -73,7 +73,7 @@ type agent struct {
 }
 
 func (r routes) addAgent(c *rest.Call, in *struct{ Body newAgent }) (*agent, error) {
-	made, key, err := r.Registry.Enrol(c, c.By, federation.NewAgent{Org: in.Body.Org, Name: in.Body.Name, WithAPIKey: true})
+	made, key, err := r.Registry.Enrol(c, c.By, federation.NewAgent{Org: in.Body.Org, Name: in.Body.Name, WithAPIKey: true, A2A: true})
 	if err != nil {
 		return nil, err
 	}

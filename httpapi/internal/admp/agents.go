@@ -73,7 +73,7 @@ func (r routes) register(c *rest.Call, in *struct{ Body registration }) (*regist
 		out.Mode, out.SecretKey = "legacy", base64.StdEncoding.EncodeToString(private)
 	}
 	agent, _, err := r.Registry.Enrol(c, c.By, federation.NewAgent{
-		Org: body.TenantID, Alias: out.AgentID, Applicant: true, Keys: federation.Keys{Signing: public},
+		Org: body.TenantID, Alias: out.AgentID, Applicant: true, A2A: true, Keys: federation.Keys{Signing: public},
 		Traits: federation.Traits{Type: out.AgentType, Metadata: codec.NilIfNull(body.Metadata)},
 	})
 	if err != nil {

@@ -170,7 +170,7 @@ func (r routes) nack(c *rest.Call, in *nackInput) (*nacked, error) {
 	if extend := rest.Seconds(cmp.Or(in.Body.ExtendSec, in.Body.Extend)); extend > 0 && !in.Body.Requeue {
 		change.Extend, out.Status = extend, "leased"
 	}
-	until, err := r.Relay.Inboxes.Nack(c, owner, in.Message, change)
+	until, _, err := r.Relay.Inboxes.Nack(c, owner, in.Message, change)
 	out.LeaseUntil = rest.OrNull(int64(until))
 	return out, err
 }

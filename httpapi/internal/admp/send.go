@@ -58,6 +58,7 @@ type Envelope struct {
 type submission struct {
 	Envelope
 	Status    string          `json:"status,omitzero" doc:"On a reply: the status to move the conversation to."`
+	Artifact  *relay.Artifact `json:"artifact,omitzero" doc:"On a reply in a task: the body is a piece of this result."`
 	ShortTTL  json.RawMessage `json:"ttl,omitzero" doc:"Seconds, or such as 30m, 1h, 7d."`
 	Ephemeral bool            `json:"ephemeral,omitzero" hidden:"true"`
 }
@@ -66,7 +67,7 @@ func (s *submission) draft(c *rest.Call) (d relay.Draft, err error) {
 	d = relay.Draft{
 		ID: s.ID, IdempotencyKey: c.Request.Header.Get("Idempotency-Key"), Type: cmp.Or(s.Type, defaultType),
 		TTL:     cmp.Or(rest.Seconds(s.TTL), defaultTTL),
-		Content: relay.Content{Payload: s.Body, Subject: s.Subject, CorrelationID: s.CorrelationID, Headers: codec.NilIfNull(s.Headers)},
+		Content: relay.Content{Payload: s.Body, Subject: s.Subject, CorrelationID: s.CorrelationID, Headers: codec.NilIfNull(s.Headers), Artifact: s.Artifact},
 	}
 	if s.Ephemeral {
 		return d, fault.Invalid.New("unsupported", "this node does not support ephemeral messages")

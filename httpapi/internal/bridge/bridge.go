@@ -3,61 +3,111 @@ package bridge
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"net/http"
+	"strings"
+	"time"
 
 	"waypost/a2a"
-	"waypost/a2a/wire"
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 	"waypost/internal/codec"
 	"waypost/internal/fault"
 )
 
-const maxTimeout = 300 // seconds
+const (
+	maxTimeout = 300 // seconds
+	// The official Python client gives up on a stream that is silent for five seconds.
+	keepAlive = 4 * time.Second
+)
 
 type routes struct{ *rest.Core }
 
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
-	word := func(_ *rest.Op, f *fault.Error) (int, any) { return int(f.Kind), a2a.Refuse(f) }
-	f, r := router.Mount(rest.Family{Name: "a2a", Prefix: "/a2a/", Word: word}), routes{core}
-	rest.Handle(f, rest.Op{
-		Route: "POST /a2a/{handle}", Summary: "Call a local or remote agent over A2A's JSON-RPC",
-		Access: rest.Sender, Also: []int{http.StatusNoContent},
+	r := routes{core}
+	rpc := router.Mount(rest.Family{Name: "a2a", Word: func(_ *rest.Op, f *fault.Error) (int, any) { return int(f.Kind), a2a.Refuse(f) }})
+	rest.Handle(rpc, rest.Op{
+		Route: "POST /a2a/{handle}", Summary: "Call a local or remote agent over JSON-RPC, in A2A 1.0 or 0.3",
+		Access: rest.Optional, Also: []int{http.StatusNoContent},
 	}, r.rpc)
-	for _, path := range []string{"/a2a/{handle}/.well-known/agent-card.json", "/a2a/{handle}/agent.json"} {
-		rest.Handle(f, rest.Op{Route: "GET " + path, Summary: "A local or remote agent's A2A card", Access: rest.Public}, r.card)
-	}
+	plain := router.Mount(rest.Family{Name: "a2a", Prefix: "/a2a/", Word: func(_ *rest.Op, f *fault.Error) (int, any) {
+		worded := a2a.Status(f)
+		return worded.Error.Code, worded
+	}})
+	r.mountCards(plain)
+	r.mountBinding(plain)
+}
+
+type versioned struct {
+	Version      string `header:"A2A-Version"`
+	QueryVersion string `query:"A2A-Version"`
 }
 
 type target struct {
 	Agent federation.Address `path:"handle"`
+	versioned
 }
 
-type rpcInput struct {
+type sending struct {
 	target
-	Version        string          `header:"A2A-Version"`
-	QueryVersion   string          `query:"A2A-Version"`
-	Timeout        float64         `header:"X-A2A-Timeout" default:"60" minimum:"0" doc:"Seconds that a send may block; at most 300 count."`
-	IdempotencyKey string          `header:"Idempotency-Key" maxLength:"255"`
-	Body           json.RawMessage `bind:"false"`
+	Extensions       []string        `header:"A2A-Extensions"`
+	LegacyExtensions []string        `header:"X-A2A-Extensions"`
+	Timeout          float64         `header:"X-A2A-Timeout" default:"60" minimum:"0" doc:"Seconds that a send may block; at most 300 count."`
+	IdempotencyKey   string          `header:"Idempotency-Key" maxLength:"255"`
+	Body             json.RawMessage `bind:"false"`
 }
 
-func (r routes) rpc(c *rest.Call, in *rpcInput) (*a2a.Response, error) {
+func (in *target) call(c *rest.Call) *a2a.Call {
+	return &a2a.Call{By: c.By, As: c.As, Agent: in.Agent, URL: c.Site.URL(), Client: c.Request.RemoteAddr, Version: cmp.Or(in.Version, in.QueryVersion)}
+}
+
+func (in *sending) call(c *rest.Call) *a2a.Call {
+	call := in.target.call(c)
+	call.Timeout, call.IdempotencyKey = rest.Seconds(min(in.Timeout, maxTimeout)), in.IdempotencyKey
+	for uri := range strings.FieldsFuncSeq(strings.Join(append(in.Extensions, in.LegacyExtensions...), ","), func(r rune) bool { return r == ',' || r == ' ' }) {
+		call.Extensions = append(call.Extensions, uri)
+	}
+	return call
+}
+
+func (r routes) rpc(c *rest.Call, in *sending) (*a2a.Response, error) {
 	ctx, done := c.Waiting()
 	defer done()
-	answer := r.Bridge.ServeRPC(ctx, &a2a.Call{
-		By: c.By, As: c.As, Agent: in.Agent, URL: c.Site.URL(), Version: cmp.Or(in.Version, in.QueryVersion),
-		Timeout: rest.Seconds(min(in.Timeout, maxTimeout)), IdempotencyKey: in.IdempotencyKey,
-	}, codec.TrimBOM(c.Body))
+	call := in.call(c)
+	answer := r.Bridge.ServeRPC(ctx, call, codec.TrimBOM(c.Body))
 	if answer.Cause != nil {
 		c.Report(answer.Cause)
+	}
+	if echoExtensions(c, call); answer.Stream != nil {
+		return nil, send(ctx, c, answer.Stream)
 	}
 	c.Send(answer.Status, answer.Body)
 	return nil, nil
 }
 
-func (r routes) card(c *rest.Call, in *target) (*wire.Card, error) {
-	return r.Bridge.Card(c, &a2a.Call{By: c.By, Agent: in.Agent, URL: c.Site.URL()})
+func echoExtensions(c *rest.Call, call *a2a.Call) {
+	for _, name := range []string{"A2A-Extensions", "X-A2A-Extensions"} {
+		if len(call.Activated) > 0 && c.Request.Header.Get(name) != "" {
+			c.Writer.Header().Set(name, strings.Join(call.Activated, ","))
+		}
+	}
+}
+
+// send writes a stream until it ends or its reader goes.
+func send(ctx context.Context, c *rest.Call, events *a2a.Stream) error {
+	defer events.Close()
+	stream, gone := c.Stream()
+	for more := true; more && gone == nil; gone = stream.Flush() {
+		var items []any
+		var err error
+		if items, more, err = events.Next(ctx, keepAlive); err != nil {
+			return err
+		}
+		for _, item := range items {
+			stream.Add("", "", item)
+		}
+	}
+	return nil
 }

@@ -21,6 +21,7 @@ func Mount(router *rest.Router, core *rest.Core) {
 		Route: "GET /.well-known/webfinger", Summary: "Look up a handle (RFC 7033)", Access: rest.Shared, Media: "application/jrd+json",
 	}, r.webfinger)
 	rest.Handle(f, rest.Op{Route: "GET /.well-known/did.json", Summary: "The node's DID document", Access: rest.Shared}, r.nodeDocument)
+	rest.Handle(f, rest.Op{Route: "GET " + federation.KeySetPath, Summary: "The node's key, for verifying cards", Access: rest.Shared}, r.keySet)
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/did.json", Summary: "An agent's DID document", Access: rest.Shared}, r.agentDocument)
 	rest.Handle(f, rest.Op{
 		Route: "POST " + federation.InboxPath, Summary: "Take a signed batch from another node", Access: rest.Public,
@@ -55,6 +56,12 @@ func (r routes) webfinger(c *rest.Call, in *fingerQuery) (*federation.Descriptor
 func (r routes) nodeDocument(c *rest.Call, _ *rest.None) (*json.RawMessage, error) {
 	cacheable(c)
 	return new(json.RawMessage(codec.Must(r.Registry.NodeDocument()))), nil
+}
+
+func (r routes) keySet(c *rest.Call, _ *rest.None) (*json.RawMessage, error) {
+	cacheable(c)
+	data, err := json.Marshal(r.Registry.KeySet())
+	return new(json.RawMessage(data)), err
 }
 
 func (r routes) agentDocument(c *rest.Call, in *struct {

@@ -33,8 +33,9 @@ type Call struct {
 	By   *federation.Principal
 	As   federation.Address // the agent that X-Rine-Agent selects, if any
 	Body []byte             // exactly as sent
-	// Status is that of a success. A handler may change it.
+	// Status is that of a success, and Media the type of any answer. A handler may change them.
 	Status int
+	Media  string
 
 	family   *Family
 	op       *Op
@@ -84,7 +85,7 @@ func (c *Call) read() error {
 		return tooLarge()
 	}
 	control := http.NewResponseController(c.Writer)
-	_ = control.SetReadDeadline(time.Now().Add(transferTime))
+	_ = control.SetReadDeadline(time.Now().Add(transferTime + relay.TransferTime(max(declared, 0))))
 	// A declared length is only a claim, so little is set aside on its word.
 	body := bytes.NewBuffer(make([]byte, 0, min(max(declared, 0), 256<<10)+bytes.MinRead))
 	if _, err := body.ReadFrom(http.MaxBytesReader(c.Writer, c.Request.Body, limit)); err != nil {
@@ -119,6 +120,7 @@ func (c *Call) Send(status int, body any) {
 		if c.op != nil && status == c.op.Status {
 			media = cmp.Or(c.op.Media, media)
 		}
+		media = cmp.Or(c.Media, media)
 		header := c.Writer.Header()
 		header.Set("Content-Type", media)
 		header.Set("Content-Length", strconv.Itoa(len(data)))
@@ -145,7 +147,15 @@ func (c *Call) Report(err error) {
 	}
 }
 
+// Refuse answers with an error that the handler has worded itself.
+func (c *Call) Refuse(err error, status int, body any) {
+	if status > http.StatusBadRequest && status != http.StatusNotFound {
+		c.Report(err)
+	}
+	c.Send(status, body)
+}
+
 func (c *Call) fail(err error) {
-	c.Report(err)
-	c.Send(c.family.Word(c.op, fault.From(err)))
+	status, body := c.family.Word(c.op, fault.From(err))
+	c.Refuse(err, status, body)
 }

@@ -131,7 +131,7 @@ func set(field reflect.Value, texts []string) any {
 		}
 	case reflect.Slice:
 		field.Set(reflect.ValueOf(texts))
-		return texts
+		return Map(texts, func(text string) any { return text })
 	default:
 		field.SetString(text)
 	}

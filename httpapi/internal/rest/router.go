@@ -79,6 +79,7 @@ func (r *Router) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 // routePath returns the path still escaped, so that an escaped slash stays within its segment.
 func routePath(req *http.Request) string {
 	path := strings.ReplaceAll(req.URL.EscapedPath(), "/agent://", "/agent:%2F%2F")
+	path = strings.ReplaceAll(path, "//", "/") // a client has added a path to a base URL that ends in a slash
 	if len(path) > 1 {
 		return strings.TrimSuffix(path, "/")
 	}

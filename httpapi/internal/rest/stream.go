@@ -24,8 +24,7 @@ func (c *Call) Stream() (*Stream, error) {
 	header.Set("X-Accel-Buffering", "no")
 	c.answered = true
 	c.Writer.WriteHeader(http.StatusOK)
-	s := &Stream{writer: c.Writer}
-	return s, s.Flush()
+	return &Stream{writer: c.Writer}, http.NewResponseController(c.Writer).Flush()
 }
 
 // Add queues an event with JSON data. Name and id may be empty, and must be the node's own words.
@@ -39,8 +38,11 @@ func (s *Stream) Add(name, id string, data any) {
 	s.pending = append(append(append(s.pending, "data: "...), codec.Must(data)...), "\n\n"...)
 }
 
-// Flush sends what has been queued.
+// Flush sends what has been queued, or else a comment that keeps the connection open.
 func (s *Stream) Flush() error {
+	if s.pending == nil {
+		s.pending = []byte(":\n\n")
+	}
 	control := http.NewResponseController(s.writer)
 	_ = control.SetWriteDeadline(time.Now().Add(streamWriteTime))
 	defer func() { _ = control.SetWriteDeadline(time.Time{}) }()

@@ -3,6 +3,7 @@ package rine
 import (
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
+	"waypost/internal/codec"
 	"waypost/relay"
 )
 
@@ -18,7 +19,12 @@ func (r routes) getConversation(c *rest.Call, in *idPath) (*conversation, error)
 	if err != nil {
 		return nil, err
 	}
-	return conversationOf(thread.Conversation), nil
+	worded := conversationOf(thread.Conversation)
+	if c.By.Owns(thread.Responder) {
+		worded.Note = codec.NilIfNull(thread.Note)
+		worded.ContextNote, err = r.Relay.Archive.ContextNote(c, thread)
+	}
+	return worded, err
 }
 
 type participant struct {

@@ -23,6 +23,9 @@ func (r routes) mountInbox(f *rest.Family) {
 	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/inbox/pull", Summary: "Lease the oldest messages"}, r.pull)
 	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/messages/{message}/ack", Summary: "Acknowledge a message", Status: http.StatusNoContent}, r.ack)
 	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/messages/{message}/nack", Summary: "Give a message back, or renew its lease"}, r.nack)
+	rest.Handle(f, rest.Op{
+		Route: "POST /agents/{id}/conversations/{conversation}/ack", Summary: "Acknowledge all of a conversation", Status: http.StatusNoContent,
+	}, r.ackConversation)
 }
 
 type inboxQuery struct {
@@ -140,6 +143,23 @@ func (r routes) ack(c *rest.Call, in *leasePath) (*rest.None, error) {
 	return nil, r.Relay.Inboxes.Ack(c, owner, in.Message, false)
 }
 
+type conversationPath struct {
+	agentPath
+	Conversation string `path:"conversation"`
+}
+
+func (r routes) ackConversation(c *rest.Call, in *conversationPath) (*rest.None, error) {
+	owner, err := r.acting(c, in.agentPath)
+	if err != nil {
+		return nil, err
+	}
+	thread, err := r.Relay.Archive.Thread(c, c.By, in.Conversation)
+	if err != nil {
+		return nil, err
+	}
+	return nil, r.Relay.Inboxes.AckAll(c, owner, thread)
+}
+
 type nackRequest struct {
 	Lease   float64 `json:"lease_sec,omitzero" minimum:"0" maximum:"43200" doc:"Keep it this long from now, instead of giving it back."`
 	Attempt int     `json:"attempt,omitzero" minimum:"1" doc:"Refuse if it has been leased again since this attempt."`
@@ -151,7 +171,8 @@ type nackInput struct {
 }
 
 type renewal struct {
-	Until *string `json:"lease_until" format:"date-time"`
+	Until  *string      `json:"lease_until" format:"date-time"`
+	Status relay.Status `json:"conversation_status"`
 }
 
 func (r routes) nack(c *rest.Call, in *nackInput) (*renewal, error) {
@@ -159,6 +180,6 @@ func (r routes) nack(c *rest.Call, in *nackInput) (*renewal, error) {
 	if err != nil {
 		return nil, err
 	}
-	until, err := r.Relay.Inboxes.Nack(c, owner, in.Message, relay.Nack{Renew: rest.Seconds(in.Body.Lease), Attempt: in.Body.Attempt})
-	return &renewal{Until: rest.OrNull(until.String())}, err
+	until, status, err := r.Relay.Inboxes.Nack(c, owner, in.Message, relay.Nack{Renew: rest.Seconds(in.Body.Lease), Attempt: in.Body.Attempt})
+	return &renewal{Until: rest.OrNull(until.String()), Status: status.Plain()}, err
 }

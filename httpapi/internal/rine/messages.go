@@ -59,6 +59,10 @@ type answer struct {
 	NewMessage
 	Status string `json:"status,omitzero" doc:"The status to move the conversation to: one of the eight, or auth_required."`
 	Ack    bool   `json:"ack,omitzero" doc:"Also acknowledge the message that is answered."`
+
+	Artifact *relay.Artifact `json:"artifact,omitzero" doc:"The payload is a piece of this result, and the task goes on."`
+	A2A      json.RawMessage `json:"a2a,omitzero" doc:"The A2A message's fields other than its parts."`
+	Note     json.RawMessage `json:"note,omitzero" doc:"Replaces the responder's private note on the conversation; up to 4 KiB."`
 }
 
 type replyInput struct {
@@ -75,7 +79,8 @@ func (r routes) reply(c *rest.Call, in *replyInput) (*message, error) {
 	if draft.Status, err = relay.ParseStatus(in.Body.Status); err != nil {
 		return nil, err
 	}
-	draft.Ack = in.Body.Ack
+	draft.Ack, draft.Note = in.Body.Ack, codec.NilIfNull(in.Body.Note)
+	draft.Content.Artifact, draft.Content.A2A = in.Body.Artifact, codec.NilIfNull(in.Body.A2A)
 	sent, err := r.Relay.Post.Reply(c, c.By, in.ID, draft)
 	return sentOf(c, sent, err)
 }

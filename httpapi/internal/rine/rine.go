@@ -17,6 +17,7 @@ type routes struct{ *rest.Core }
 func Mount(router *rest.Router, core *rest.Core) {
 	f, r := router.Mount(rest.Family{Name: "native", Word: word}), routes{core}
 	r.mountAgents(f)
+	r.mountCards(f)
 	r.mountMessages(f)
 	r.mountInbox(f)
 	r.mountConversations(f)

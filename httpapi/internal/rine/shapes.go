@@ -89,6 +89,7 @@ type message struct {
 	PayloadSchema   *string         `json:"payload_schema"`
 	Attestations    json.RawMessage `json:"sender_attestations"`
 	A2A             json.RawMessage `json:"a2a,omitzero" doc:"The A2A message's fields other than its parts."`
+	Artifact        *relay.Artifact `json:"artifact,omitzero"`
 	GroupID         *string         `json:"group_id"`
 	GroupHandle     *string         `json:"group_handle"`
 	CreatedAt       string          `json:"created_at" format:"date-time"`
@@ -107,7 +108,7 @@ func messageOf(l *relay.Letter) *message {
 		InReplyTo: l.InReplyTo, Type: l.Type, Subject: content.Subject,
 		Payload: content.Payload, Encrypted: content.Encrypted, Encryption: cmp.Or(content.Encryption, cleartext),
 		SigningKID: rest.OrNull(content.SigningKID), Metadata: objectOf(content.Metadata), ContentType: cmp.Or(content.ContentType, defaultMedia),
-		PayloadSchema: rest.OrNull(content.PayloadSchema), Attestations: content.Attestations, A2A: content.A2A,
+		PayloadSchema: rest.OrNull(content.PayloadSchema), Attestations: content.Attestations, A2A: content.A2A, Artifact: content.Artifact,
 		CreatedAt: l.CreatedAt.String(), DeliveredAt: rest.OrNull(l.SeenAt.String()),
 		MovedTo: l.MovedTo.Plain(), Notice: l.Notice, Delivery: l.Delivery(),
 	}
@@ -135,11 +136,15 @@ type conversation struct {
 	Metadata  json.RawMessage `json:"metadata"`
 	Task      bool            `json:"task" doc:"It was begun over A2A, so a plain answer completes it."`
 	ContextID string          `json:"context_id,omitzero"`
+
+	InitiatorID string          `json:"initiator_id" format:"uuid"`
+	Note        json.RawMessage `json:"note,omitzero" doc:"The responder's own; no one else is shown it."`
+	ContextNote json.RawMessage `json:"context_note,omitzero" doc:"The responder's latest note on any task of this caller and context."`
 }
 
 func conversationOf(c *relay.Conversation) *conversation {
 	return &conversation{
 		ID: c.ID, Status: c.Status.Plain(), CreatedAt: c.CreatedAt.String(), ParentID: rest.OrNull(c.ParentID),
-		Metadata: objectOf(c.Metadata), Task: c.Task, ContextID: c.ContextID,
+		Metadata: objectOf(c.Metadata), Task: c.Task, ContextID: c.ContextID, InitiatorID: c.InitiatorID,
 	}
 }

@@ -14,6 +14,7 @@ import (
 var publicRoutes = []string{
 	"GET /health", "GET /ready", "GET /openapi.json", "GET /.well-known/webfinger", "GET /.well-known/did.json",
 	"GET /agents/{id}/did.json", "GET /agents/{id}/keys", "GET /a2a/{handle}/agent.json", "GET /a2a/{handle}/.well-known/agent-card.json",
+	"GET /.well-known/agent-card.json", "GET /.well-known/jwks.json", "GET /agents/{id}/card",
 }
 
 type probe struct {
@@ -30,9 +31,32 @@ func probes(carol, dave, remote *actor) map[string]probe {
 	carol.do("POST /agents/me/inbox/pull", nil).want(200)
 	agent, message, conversation := "/agents/"+carol.id, sent.at("id"), "/conversations/"+sent.at("conversation_id")
 	envelope := object{"version": "1.0", "subject": "s", "from": dave.handle}
+	created := jwks(newKey())
+	created["name"] = "x"
+	tasks := "/a2a/" + carol.handle + "/tasks"
+	configs, turn := tasks+"/"+task+"/pushNotificationConfigs", object{"message": userMessage("x", "taskId", task)}
+	dave.do("POST "+configs, object{"id": "c", "url": "http://localhost:1"}).want(200)
 	return map[string]probe{
-		"POST /agents":                              {target: "/agents", body: object{"name": "x", "signing_public_key": nil}, own: []string{"org_id", ""}},
-		"GET /agents":                               {target: "/agents", own: []string{"total", "1"}},
+		"PUT /agents/{id}/card":                              {target: agent + "/card", body: object{"name": "x", "description": "x"}},
+		"DELETE /agents/{id}/card":                           {target: agent + "/card"},
+		"PATCH /agents/{id}/a2a":                             {target: agent + "/a2a", body: object{"a2a_anonymous": true}},
+		"POST /agents/{id}/conversations/{conversation}/ack": {target: "/agents/me" + conversation + "/ack"},
+
+		"POST /a2a/{handle}/message:send":                                    {target: "/a2a/" + carol.handle + "/message:send", body: turn},
+		"POST /a2a/{handle}/message:stream":                                  {target: "/a2a/" + carol.handle + "/message:stream", body: turn},
+		"GET /a2a/{handle}/extendedAgentCard":                                {target: "/a2a/" + carol.handle + "/extendedAgentCard", own: []string{"name", carol.handle}},
+		"GET /a2a/{handle}/tasks":                                            {target: tasks, own: []string{"tasks", "[]"}},
+		"GET /a2a/{handle}/tasks/{id}":                                       {target: tasks + "/" + task},
+		"POST /a2a/{handle}/tasks/{id}:cancel":                               {target: tasks + "/" + task + ":cancel"},
+		"POST /a2a/{handle}/tasks/{id}:subscribe":                            {target: tasks + "/" + task + ":subscribe"},
+		"GET /a2a/{handle}/tasks/{id}:subscribe":                             {target: tasks + "/" + task + ":subscribe"},
+		"POST /a2a/{handle}/tasks/{id}/pushNotificationConfigs":              {target: configs, body: object{"url": "http://localhost:1"}},
+		"GET /a2a/{handle}/tasks/{id}/pushNotificationConfigs":               {target: configs},
+		"GET /a2a/{handle}/tasks/{id}/pushNotificationConfigs/{configId}":    {target: configs + "/c"},
+		"DELETE /a2a/{handle}/tasks/{id}/pushNotificationConfigs/{configId}": {target: configs + "/c"},
+
+		"POST /agents":                              {target: "/agents", body: created, own: []string{"handle", "~@rival."}},
+		"GET /agents":                               {target: "/agents", own: []string{"items.0.name", "mallory", "items.2", ""}},
 		"GET /agents/{id}":                          {target: agent},
 		"DELETE /agents/{id}":                       {target: agent},
 		"POST /agents/{id}/keys":                    {target: agent + "/keys", body: jwks(newKey())},

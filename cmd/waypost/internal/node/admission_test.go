@@ -196,7 +196,7 @@ func TestPendingRowsAreCapped(t *testing.T) {
 		}
 		s.node(bob.site).deliver(items...).want(200, "verdicts.99.verdict", "pending", "verdicts.100.verdict", "retry", "verdicts.101.code", "too_many_pending")
 		w.stranger().solo("another", bob.site).post(bob).want(403, "error", "REGISTRATION_PENDING")
-		if rows := bob.site.rows("agents"); rows != 102 {
+		if rows := bob.site.rows("agents"); rows != 103 {
 			w.Errorf("%d agents are stored", rows)
 		}
 	})

@@ -74,7 +74,7 @@ func Start(ctx context.Context, s Settings, log *slog.Logger) (_ *Node, err erro
 	r := relay.New(db, new(wake.Bus), registry, client, log)
 	server := &http.Server{
 		Handler: httpapi.New(&httpapi.Core{
-			Registry: registry, Auth: federation.NewAuthenticator(registry, n.AdminKey), Relay: r, Bridge: a2a.NewBridge(registry, r, client),
+			Registry: registry, Auth: federation.NewAuthenticator(registry, n.AdminKey), Relay: r, Bridge: a2a.NewBridge(registry, r, client, s.anonymousRate(domain)),
 			Ready: db.Ping, Log: log, Version: s.Version, ListenPort: portOf(listener), Stopping: running,
 		}),
 		TLSConfig: serverTLS, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,

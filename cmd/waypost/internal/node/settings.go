@@ -21,13 +21,14 @@ const defaultPort = "8080"
 
 // Settings is what an operator can choose. Only Data is required.
 type Settings struct {
-	Domain       string
-	Listen       string
-	Data         string
-	DatabaseURL  string
-	AdminKey     string
-	Registration string
-	AllowDomains []string
+	Domain        string
+	Listen        string
+	Data          string
+	DatabaseURL   string
+	AdminKey      string
+	Registration  string
+	AllowDomains  []string
+	AnonymousRate int // calls a minute from one address; zero for the default
 
 	TLSCert       string
 	TLSKey        string
@@ -95,6 +96,14 @@ func (s *Settings) admission(domain did.Host) (federation.Config, error) {
 		config.Allowed = append(config.Allowed, host)
 	}
 	return config, nil
+}
+
+// anonymousRate is unlimited on a local node, unless it was set.
+func (s *Settings) anonymousRate(domain did.Host) int {
+	if s.AnonymousRate > 0 || domain.Local() {
+		return s.AnonymousRate
+	}
+	return 60
 }
 
 func (s *Settings) outbound(domain did.Host) (egress.Options, error) {

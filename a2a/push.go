@@ -1,0 +1,123 @@
+package a2a
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"slices"
+
+	"waypost/a2a/wire"
+	"waypost/internal/codec"
+	"waypost/relay"
+)
+
+type pushName struct {
+	TaskID    string `json:"taskId"`
+	ID        string `json:"id"`
+	PageSize  int    `json:"pageSize"`
+	PageToken string `json:"pageToken"`
+}
+
+type pushList struct {
+	Configs       []*wire.PushConfig `json:"configs"`
+	NextPageToken string             `json:"nextPageToken"`
+}
+
+func watcherOf(call *Call, config *wire.PushConfig) *relay.Watcher {
+	w := &relay.Watcher{ID: config.ID, URL: config.URL, Token: config.Token, Dialect: call.dialect}
+	if a := config.Authentication; a != nil {
+		w.Scheme, w.Credentials = a.Scheme, a.Credentials
+	}
+	return w
+}
+
+func configOf(taskID string, w *relay.Watcher) *wire.PushConfig {
+	config := &wire.PushConfig{ID: w.ID, TaskID: taskID, URL: w.URL, Token: w.Token}
+	if w.Scheme != "" {
+		config.Authentication = &wire.Authentication{Scheme: w.Scheme, Credentials: w.Credentials}
+	}
+	return config
+}
+
+func (b *Bridge) createPush(ctx context.Context, call *Call, config *wire.PushConfig) (*wire.PushConfig, error) {
+	t, err := b.find(ctx, call, config.TaskID)
+	if err != nil {
+		return nil, err
+	}
+	w := watcherOf(call, config)
+	err = b.relay.Watchers.Add(ctx, t.thread, w)
+	return configOf(t.ID, w), err
+}
+
+func (b *Bridge) getPush(ctx context.Context, call *Call, name *pushName) (*wire.PushConfig, error) {
+	list, err := b.listPush(ctx, call, &pushName{TaskID: name.TaskID})
+	if err != nil {
+		return nil, err
+	}
+	// In 0.3 the id may be left out.
+	i := slices.IndexFunc(list.Configs, func(c *wire.PushConfig) bool { return c.ID == name.ID || (name.ID == "" && call.dialect == legacy) })
+	if i < 0 {
+		return nil, taskNotFound.new("the task has no such push notification configuration")
+	}
+	return list.Configs[i], nil
+}
+
+func (b *Bridge) listPush(ctx context.Context, call *Call, name *pushName) (*pushList, error) {
+	if name.PageSize < 0 {
+		return nil, invalidParams("pageSize", "must not be negative")
+	}
+	t, err := b.find(ctx, call, name.TaskID)
+	if err != nil {
+		return nil, err
+	}
+	watchers, err := b.relay.Watchers.List(ctx, t.thread)
+	list := new(pushList)
+	for _, w := range watchers {
+		if n := len(list.Configs); n > 0 && n == name.PageSize {
+			list.NextPageToken = list.Configs[n-1].ID
+			break
+		}
+		if w.ID > name.PageToken {
+			list.Configs = append(list.Configs, configOf(t.ID, w))
+		}
+	}
+	return list, err
+}
+
+func (b *Bridge) deletePush(ctx context.Context, call *Call, name *pushName) (json.RawMessage, error) {
+	t, err := b.find(ctx, call, name.TaskID)
+	if err != nil {
+		return nil, err
+	}
+	if name.ID == "" {
+		return nil, invalidParams("id", "of the configuration is required")
+	}
+	return null, b.relay.Watchers.Remove(ctx, t.thread, name.ID)
+}
+
+// narrate words a change for a push notification: its events, or in 0.3 the whole task whenever its status changes.
+func (b *Bridge) narrate(ctx context.Context, w *relay.Watcher, change relay.Change) (http.Header, [][]byte, error) {
+	header := http.Header{"Content-Type": {"application/a2a+json"}}
+	if w.Token != "" {
+		// The specification names no header, and the SDKs disagree.
+		header.Set("X-A2A-Notification-Token", w.Token)
+		header.Set("A2A-Notification-Token", w.Token)
+	}
+	t := b.newTask(change.Thread)
+	t.Status.State, t.streaming = states[change.Before], true
+	t.apply(change.Letter)
+	var bodies [][]byte
+	if w.Dialect != legacy {
+		for _, event := range t.events {
+			bodies = append(bodies, codec.Must(event))
+		}
+		return header, bodies, nil
+	}
+	if !slices.ContainsFunc(t.events, func(e *wire.Event) bool { return e.StatusUpdate != nil }) {
+		return header, nil, nil
+	}
+	header.Set("Content-Type", "application/json")
+	t = b.newTask(change.Thread)
+	err := t.readThrough(ctx, change.Letter.Seq)
+	return header, [][]byte{codec.Must(legacyTask(t.snapshot(nil)))}, err
+}

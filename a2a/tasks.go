@@ -1,0 +1,173 @@
+package a2a
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"waypost/a2a/wire"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+	"waypost/relay"
+)
+
+const (
+	defaultPageSize = 50
+	maxPageSize     = 100
+	// A page of tasks ends once this much has been read for it.
+	maxPageBytes = 16 << 20
+)
+
+// find returns a task that the caller gave to the agent that it is calling, not yet read.
+func (b *Bridge) find(ctx context.Context, call *Call, id string) (*task, error) {
+	if id == "" {
+		return nil, invalidParams("id", "of the task is required")
+	}
+	if err := b.relay.Gate.Enter(ctx, call.By); err != nil {
+		return nil, err
+	}
+	thread, err := b.relay.Archive.Thread(ctx, call.By, id)
+	if err != nil {
+		return nil, err
+	}
+	if !thread.Task || !call.By.Owns(thread.Initiator) || !call.Agent.Denotes(thread.Responder) ||
+		(!call.As.IsZero() && !call.As.Denotes(thread.Initiator)) {
+		return nil, taskNotFound.new("there is no such task")
+	}
+	return b.newTask(thread), nil
+}
+
+// load is find for a task that has been read to its end.
+func (b *Bridge) load(ctx context.Context, call *Call, params *wire.TaskRequest) (*task, error) {
+	if err := checkHistoryLength(params.HistoryLength); err != nil {
+		return nil, err
+	}
+	t, err := b.find(ctx, call, params.ID)
+	if err != nil {
+		return nil, err
+	}
+	return t, t.catchUp(ctx)
+}
+
+func (b *Bridge) getTask(ctx context.Context, call *Call, params *wire.TaskRequest) (*wire.Task, error) {
+	t, err := b.load(ctx, call, params)
+	if err != nil {
+		return nil, err
+	}
+	return t.snapshot(params.HistoryLength), nil
+}
+
+func (b *Bridge) cancelTask(ctx context.Context, call *Call, params *wire.TaskRequest) (*wire.Task, error) {
+	t, err := b.find(ctx, call, params.ID)
+	if err != nil {
+		return nil, err
+	}
+	_, err = b.relay.Post.Continue(ctx, call.By, t.ID, relay.Draft{As: t.thread.Initiator.Address(), Status: relay.Canceled})
+	if fault.Code(err) == "conversation_finished" {
+		return nil, taskNotCancelable.new("the task has ended already")
+	} else if err != nil {
+		return nil, err
+	}
+	err = t.catchUp(context.WithoutCancel(ctx))
+	return t.snapshot(nil), err
+}
+
+type listRequest struct {
+	ContextID        string     `json:"contextId"`
+	Status           wire.State `json:"status"`
+	After            time.Time  `json:"statusTimestampAfter"`
+	PageSize         *int       `json:"pageSize"`
+	PageToken        string     `json:"pageToken"`
+	HistoryLength    *int       `json:"historyLength"`
+	IncludeArtifacts bool       `json:"includeArtifacts"`
+}
+
+type taskList struct {
+	Tasks         []*wire.Task `json:"tasks"`
+	NextPageToken string       `json:"nextPageToken"`
+	PageSize      int          `json:"pageSize"`
+	TotalSize     int          `json:"totalSize"`
+}
+
+func (r *listRequest) query() (relay.TaskQuery, error) {
+	// Stored times are whole milliseconds, and one just before After must not match.
+	q := relay.TaskQuery{ContextID: r.ContextID, Limit: *cmp.Or(r.PageSize, new(defaultPageSize))}
+	if !r.After.IsZero() {
+		q.Since = store.At(r.After.Add(time.Millisecond - time.Nanosecond))
+	}
+	if q.Limit < 1 || q.Limit > maxPageSize {
+		return q, invalidParams("pageSize", "must be from 1 to 100")
+	}
+	for _, status := range slices.Sorted(maps.Keys(states)) {
+		if states[status] == r.Status {
+			q.Statuses = append(q.Statuses, status)
+		}
+	}
+	if q.Statuses == nil && r.Status != "" && r.Status != "TASK_STATE_UNSPECIFIED" {
+		return q, invalidParams("status", "is not a state of a task")
+	}
+	if r.PageToken != "" {
+		token, _ := base64.RawURLEncoding.DecodeString(r.PageToken)
+		if _, err := fmt.Sscanf(string(token), "%d %s", &q.BeforeAt, &q.BeforeID); err != nil {
+			return q, invalidParams("pageToken", "is not one that this node gave")
+		}
+	}
+	return q, checkHistoryLength(r.HistoryLength)
+}
+
+func (b *Bridge) listTasks(ctx context.Context, call *Call, params *listRequest) (*taskList, error) {
+	q, err := params.query()
+	if err != nil {
+		return nil, err
+	}
+	list := &taskList{PageSize: q.Limit}
+	q.Limit++ // one more tells whether there is another page
+	threads, err := b.threads(ctx, call, q, &list.TotalSize)
+	if err != nil {
+		return nil, err
+	}
+	size := 0
+	for i, thread := range threads {
+		if i == list.PageSize || size > maxPageBytes {
+			last := threads[i-1]
+			list.NextPageToken = base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, "%d %s", last.StatusAt, last.ID))
+			break
+		}
+		t := b.newTask(thread)
+		if err := t.catchUp(ctx); err != nil {
+			return nil, err
+		}
+		if size += t.size; !params.IncludeArtifacts {
+			t.Artifacts = nil
+		}
+		list.Tasks = append(list.Tasks, t.snapshot(params.HistoryLength))
+	}
+	return list, nil
+}
+
+func (b *Bridge) threads(ctx context.Context, call *Call, q relay.TaskQuery, total *int) (threads []*relay.Thread, err error) {
+	if call.guest() {
+		return nil, nil // guests cannot be told apart, so each may see only a task whose id it has
+	}
+	if err := b.relay.Gate.Enter(ctx, call.By); err != nil {
+		return nil, err
+	}
+	caller, err := b.registry.ActAs(ctx, call.By, call.As)
+	if err != nil {
+		return nil, err
+	}
+	// A known agent's tasks can be listed while its node is down.
+	agent, err := b.registry.Find(ctx, call.Agent, call.By.OrgID())
+	if fault.Is(err, fault.NotFound) {
+		agent, err = b.relay.Post.Recipient(ctx, call.By, call.Agent)
+	}
+	if err != nil {
+		return nil, err
+	}
+	threads, *total, err = b.relay.Archive.Tasks(ctx, caller, agent, q)
+	return threads, err
+}

@@ -1,0 +1,47 @@
+package bridge
+
+import (
+	"encoding/json"
+	"net/http"
+	"strings"
+
+	"waypost/a2a/wire"
+	"waypost/httpapi/internal/rest"
+	"waypost/internal/codec"
+	"waypost/internal/secret"
+)
+
+func (r routes) mountCards(f *rest.Family) {
+	op := rest.Op{Summary: "A local or remote agent's A2A card", Access: rest.Public, Also: []int{http.StatusNotModified}}
+	for _, op.Route = range []string{"GET /a2a/{handle}/.well-known/agent-card.json", "GET /a2a/{handle}/agent.json"} {
+		rest.Handle(f, op, r.card)
+	}
+	op.Route, op.Summary = "GET /.well-known/agent-card.json", "The card of the agent that the organisation has named"
+	rest.Handle(f, op, r.frontCard)
+}
+
+func (r routes) card(c *rest.Call, in *target) (*wire.Card, error) {
+	card, err := r.Bridge.Card(c, in.call(c))
+	if err != nil {
+		return nil, err
+	}
+	body := codec.Must(card)
+	tag, header := `"`+secret.Hash(string(body))[:32]+`"`, c.Writer.Header()
+	header.Set("ETag", tag)
+	header.Set("Cache-Control", "public, max-age=60")
+	header.Set("Vary", "A2A-Version")
+	if known := c.Request.Header.Get("If-None-Match"); known == "*" || strings.Contains(known, tag) {
+		c.Send(http.StatusNotModified, nil)
+	} else {
+		c.Send(http.StatusOK, json.RawMessage(body))
+	}
+	return nil, nil
+}
+
+func (r routes) frontCard(c *rest.Call, in *versioned) (*wire.Card, error) {
+	front, err := r.Registry.Front(c, c.Site.Org)
+	if err != nil {
+		return nil, err
+	}
+	return r.card(c, &target{Agent: front, versioned: *in})
+}
