@@ -114,12 +114,7 @@ func (c *Client) open(ctx context.Context, method, path string, header http.Head
 		req.Header = header
 	}
 	req.Header.Set("Content-Type", "application/json")
-	if c.APIKey != "" {
-		req.Header.Set("Authorization", "Bearer "+c.APIKey)
-	}
-	if c.Agent != "" {
-		req.Header.Set("X-Rine-Agent", c.Agent)
-	}
+	c.identify(req.Header)
 	res, err := cmp.Or(c.HTTP, http.DefaultClient).Do(req)
 	if err != nil || res.StatusCode < http.StatusMultipleChoices {
 		return res, err
@@ -129,7 +124,16 @@ func (c *Client) open(ctx context.Context, method, path string, header http.Head
 	return nil, refusalOf(res.StatusCode, data)
 }
 
-// refusalOf reads an error in the shape of any route family.
+func (c *Client) identify(header http.Header) {
+	if c.APIKey != "" {
+		header.Set("Authorization", "Bearer "+c.APIKey)
+	}
+	if c.Agent != "" {
+		header.Set("X-Rine-Agent", c.Agent)
+	}
+}
+
+// refusalOf reads an error in the shape of the native, ADMP or administrative routes.
 func refusalOf(status int, data []byte) *Error {
 	var body struct {
 		Error   json.RawMessage `json:"error"`
@@ -138,7 +142,6 @@ func refusalOf(status int, data []byte) *Error {
 		Detail  json.RawMessage `json:"detail"`
 	}
 	var name, detail string
-	var rpc rpcError
 	var fields []struct {
 		Location []string `json:"loc"`
 		Message  string   `json:"msg"`
@@ -146,15 +149,14 @@ func refusalOf(status int, data []byte) *Error {
 	// Each of these fits only some shapes.
 	_ = codec.Unmarshal(data, &body)
 	_ = codec.Unmarshal(body.Error, &name)
-	_ = codec.Unmarshal(body.Error, &rpc)
 	_ = codec.Unmarshal(body.Detail, &detail)
 	_ = codec.Unmarshal(body.Detail, &fields)
 	for _, field := range fields {
 		detail = strings.TrimPrefix(detail+"; "+strings.Join(field.Location, ".")+": "+field.Message, "; ")
 	}
 	return &Error{
-		Status: status, Code: strings.ToLower(cmp.Or(body.Code, name, rpc.reason())),
-		Message: cmp.Or(detail, body.Message, rpc.Message, fmt.Sprintf("the node answered %d %s", status, http.StatusText(status))),
+		Status: status, Code: strings.ToLower(cmp.Or(body.Code, name)),
+		Message: cmp.Or(detail, body.Message, fmt.Sprintf("the node answered %d %s", status, http.StatusText(status))),
 	}
 }
 

@@ -56,17 +56,37 @@ type Draft struct {
 	// acknowledge the message that is answered, in the same commit.
 	Status string
 	Ack    bool
+
+	// On an answer in a task. Artifact makes the payload a piece of the result, and
+	// Note replaces the responder's private note on the conversation.
+	Artifact *Artifact
+	A2A      *wire.Extras
+	Note     any
+}
+
+// Artifact says which result an answer is a piece of.
+type Artifact struct {
+	ID          string          `json:"artifactId"`
+	Name        string          `json:"name,omitzero"`
+	Description string          `json:"description,omitzero"`
+	Metadata    json.RawMessage `json:"metadata,omitzero"`
+	Extensions  []string        `json:"extensions,omitzero"`
+	Append      bool            `json:"append,omitzero"` // add to what it holds, instead of replacing that
+	Last        bool            `json:"lastChunk,omitzero"`
 }
 
 func (c *Client) post(ctx context.Context, path, to string, d Draft) (*Message, error) {
 	body := struct {
-		To      string  `json:"to_handle,omitzero"`
-		Type    string  `json:"type"`
-		Payload any     `json:"payload"`
-		TTL     float64 `json:"ttl_sec,omitzero"`
-		Status  string  `json:"status,omitzero"`
-		Ack     bool    `json:"ack,omitzero"`
-	}{to, cmp.Or(d.Type, "rine.v1.dm"), d.Payload, d.TTL.Seconds(), d.Status, d.Ack}
+		To       string       `json:"to_handle,omitzero"`
+		Type     string       `json:"type"`
+		Payload  any          `json:"payload"`
+		TTL      float64      `json:"ttl_sec,omitzero"`
+		Status   string       `json:"status,omitzero"`
+		Ack      bool         `json:"ack,omitzero"`
+		Artifact *Artifact    `json:"artifact,omitzero"`
+		A2A      *wire.Extras `json:"a2a,omitzero"`
+		Note     any          `json:"note,omitzero"`
+	}{to, cmp.Or(d.Type, "rine.v1.dm"), d.Payload, d.TTL.Seconds(), d.Status, d.Ack, d.Artifact, d.A2A, d.Note}
 	return fetch[Message](ctx, c, http.MethodPost, path, idempotent(d.IdempotencyKey), body)
 }
 
@@ -158,8 +178,35 @@ func (c *Client) Ack(ctx context.Context, messageID string) error {
 	return c.Do(ctx, http.MethodPost, "/agents/me/messages/"+segment(messageID)+"/ack", nil, nil)
 }
 
-// Renew makes a lease last for length from now. A length of zero gives the message back.
-func (c *Client) Renew(ctx context.Context, lease *Lease, length time.Duration) error {
+// Renew makes a lease last for length from now, or gives the message back for a
+// length of zero. It returns the status of the message's conversation.
+func (c *Client) Renew(ctx context.Context, lease *Lease, length time.Duration) (status string, err error) {
+	var renewal struct {
+		Status string `json:"conversation_status"`
+	}
 	body := map[string]any{"lease_sec": length.Seconds(), "attempt": lease.Attempt}
-	return c.Do(ctx, http.MethodPost, "/agents/me/messages/"+segment(lease.Message.ID)+"/nack", body, nil)
+	err = c.Do(ctx, http.MethodPost, "/agents/me/messages/"+segment(lease.Message.ID)+"/nack", body, &renewal)
+	return renewal.Status, err
+}
+
+// Conversation is an exchange between two agents. Its id is also that of its task, if it is one.
+type Conversation struct {
+	ID          string `json:"id"`
+	Status      string `json:"status"`
+	InitiatorID string `json:"initiator_id"`
+	Task        bool   `json:"task"`
+	ContextID   string `json:"context_id"`
+	// The responder alone sees its note on this conversation, and its latest on any of the same caller and context.
+	Note        json.RawMessage `json:"note"`
+	ContextNote json.RawMessage `json:"context_note"`
+}
+
+// Conversation returns a conversation that the caller is part of.
+func (c *Client) Conversation(ctx context.Context, id string) (*Conversation, error) {
+	return fetch[Conversation](ctx, c, http.MethodGet, "/conversations/"+segment(id), nil, nil)
+}
+
+// AckConversation acknowledges all that the caller has received in a conversation.
+func (c *Client) AckConversation(ctx context.Context, id string) error {
+	return c.Do(ctx, http.MethodPost, "/agents/me/conversations/"+segment(id)+"/ack", nil, nil)
 }

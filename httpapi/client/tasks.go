@@ -1,63 +1,66 @@
 package client
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"iter"
 	"net/http"
 	"strings"
 
 	"waypost/a2a/wire"
+	"waypost/httpapi/internal/caller"
 )
 
-type rpcError struct {
-	Message string `json:"message"`
-	Data    []struct {
-		Reason string `json:"reason"`
-	} `json:"data"`
+func (c *Client) calling(agent string) *caller.Caller {
+	header := http.Header{}
+	c.identify(header)
+	return &caller.Caller{HTTP: cmp.Or(c.HTTP, http.DefaultClient), URL: c.URL + "/a2a/" + segment(agent), Header: header}
 }
 
-func (e *rpcError) reason() string {
-	if len(e.Data) == 0 {
-		return ""
+// asOwn turns an A2A refusal into an *Error.
+func asOwn[T any](result T, err error) (T, error) {
+	if refusal, ok := errors.AsType[*caller.Error](err); ok {
+		err = &Error{Status: refusal.Status, Code: strings.ToLower(refusal.Reason), Message: refusal.Message}
 	}
-	return e.Data[0].Reason
+	return result, err
 }
 
-type rpcResponse[T any] struct {
-	Result *T        `json:"result"`
-	Error  *rpcError `json:"error"`
-}
-
-func (r *rpcResponse[T]) outcome() (*T, error) {
-	switch {
-	case r.Error != nil:
-		return nil, &Error{Status: http.StatusOK, Code: strings.ToLower(r.Error.reason()), Message: r.Error.Message}
-	case r.Result == nil:
-		return nil, &Error{Status: http.StatusBadGateway, Message: "the node's answer has no result"}
+func ownEvents(events caller.Events) iter.Seq2[*wire.Event, error] {
+	return func(yield func(*wire.Event, error) bool) {
+		for event, err := range events {
+			if !yield(asOwn(event, err)) {
+				return
+			}
+		}
 	}
-	return r.Result, nil
 }
 
-func call[T any](ctx context.Context, c *Client, agent, method, idempotencyKey string, params any) (*T, error) {
-	header := idempotent(idempotencyKey)
-	header.Set("A2A-Version", "1.0")
-	body := map[string]any{"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
-	response, err := fetch[rpcResponse[T]](ctx, c, http.MethodPost, "/a2a/"+segment(agent), header, body)
-	if err != nil {
-		return nil, err
-	}
-	return response.outcome()
+func (c *Client) send(ctx context.Context, agent string, request *wire.SendRequest, stream bool) iter.Seq2[*wire.Event, error] {
+	return ownEvents(c.calling(agent).Send(ctx, request, idempotent(cmp.Or(request.Message, new(wire.Message)).MessageID), stream))
 }
 
-// SendMessage gives an agent on any node an A2A task. The message's id makes it safe to repeat.
+// SendMessage gives an agent on any node an A2A task, or continues one. The message's id makes it safe to repeat.
 func (c *Client) SendMessage(ctx context.Context, agent string, request *wire.SendRequest) (*wire.Event, error) {
-	var key string
-	if request.Message != nil {
-		key = request.Message.MessageID
-	}
-	return call[wire.Event](ctx, c, agent, "SendMessage", key, request)
+	return caller.First(c.send(ctx, agent, request, false))
+}
+
+// StreamMessage is SendMessage, with each event until the task ends or needs its caller.
+func (c *Client) StreamMessage(ctx context.Context, agent string, request *wire.SendRequest) iter.Seq2[*wire.Event, error] {
+	return c.send(ctx, agent, request, true)
+}
+
+// SubscribeToTask gives a task that has not ended, and then its events.
+func (c *Client) SubscribeToTask(ctx context.Context, agent, taskID string) iter.Seq2[*wire.Event, error] {
+	return ownEvents(c.calling(agent).Subscribe(ctx, taskID))
 }
 
 // GetTask returns a task that the caller gave an agent.
 func (c *Client) GetTask(ctx context.Context, agent, taskID string) (*wire.Task, error) {
-	return call[wire.Task](ctx, c, agent, "GetTask", "", wire.TaskRequest{ID: taskID})
+	return asOwn(c.calling(agent).Get(ctx, taskID))
+}
+
+// CancelTask cancels a task, and tells its agent.
+func (c *Client) CancelTask(ctx context.Context, agent, taskID string) (*wire.Task, error) {
+	return asOwn(c.calling(agent).Cancel(ctx, taskID))
 }

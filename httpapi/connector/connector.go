@@ -8,6 +8,7 @@ package connector
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -23,8 +24,21 @@ const (
 
 // Agent does the work. If Handle returns without having finished the job, the
 // connector does: an error fails the task with its text, and nil completes it.
+// The context ends if the connector stops or loses the request, and with the cause
+// ErrCanceled if the task is canceled.
 type Agent interface {
 	Handle(ctx context.Context, job *Job) error
+}
+
+// ErrCanceled says that a job's conversation has been ended by its caller.
+var ErrCanceled = errors.New("the task was canceled")
+
+// A keeper is an agent whose tasks live on elsewhere, between its jobs.
+type keeper interface {
+	// interject is called for a request that arrives while an earlier one is still being handled.
+	interject(ctx context.Context, job *Job)
+	// cancel is called for a cancellation, once the conversation's earlier jobs have ended.
+	cancel(ctx context.Context, job *Job)
 }
 
 // Options tunes Run. The zero value works.
@@ -83,15 +97,20 @@ func Run(ctx context.Context, node *client.Client, agent Agent, o Options) error
 func (c *connector) start(ctx context.Context, lease *client.Lease) {
 	conversation := lease.Message.ConversationID
 	job := &Job{Request: lease.Message, connector: c, lease: lease, done: make(chan struct{})}
+	jobCtx, stop := context.WithCancelCause(ctx)
+	job.stop = stop
 	c.slots <- struct{}{}
 	c.mu.Lock()
-	previous := c.last[conversation]
-	c.last[conversation] = job
+	job.previous, c.last[conversation] = c.last[conversation], job
+	for earlier := job.previous; earlier != nil && job.cancels(); earlier = earlier.previous {
+		earlier.stop(ErrCanceled)
+	}
 	c.mu.Unlock()
 	c.working.Go(func() {
-		job.run(ctx, previous)
+		job.run(jobCtx, ctx)
+		stop(nil)
 		c.mu.Lock()
-		if c.last[conversation] == job {
+		if job.previous = nil; c.last[conversation] == job {
 			delete(c.last, conversation)
 		}
 		c.mu.Unlock()
@@ -110,9 +129,13 @@ func (c *connector) persist(ctx context.Context, call func() error) error {
 		if first {
 			c.log.Warn("the node is not answering; trying until it does", "error", err)
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-		}
+		sleep(ctx, pause)
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
 	}
 }

@@ -5,9 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"waypost/httpapi/client"
+)
+
+const (
+	typeStatus = "rine.v1.status_update"
+	typeError  = "rine.v1.error"
 )
 
 // Job is one request. Its methods are for one goroutine at a time.
@@ -16,20 +22,52 @@ type Job struct {
 
 	connector *connector
 	lease     *client.Lease
+	previous  *Job // in the same conversation; written under the connector's lock
+	stop      context.CancelCauseFunc
 	done      chan struct{}
 	answers   int
 	finished  bool
+
+	// What a keeper has done for it already.
+	forwarded, canceledUpstream bool
+}
+
+func over(status string) bool {
+	return slices.Contains([]string{"completed", "failed", "canceled", "rejected"}, status)
+}
+
+func (j *Job) cancels() bool { return j.Request.MovedTo == "canceled" }
+
+// Conversation returns the request's conversation as it is now, or ErrCanceled if it is over.
+func (j *Job) Conversation(ctx context.Context) (*client.Conversation, error) {
+	conversation, err := j.connector.conversation(ctx, j.Request.ConversationID)
+	if err == nil && over(conversation.Status) {
+		j.stop(ErrCanceled)
+		return conversation, ErrCanceled
+	}
+	return conversation, err
+}
+
+func (c *connector) conversation(ctx context.Context, id string) (conversation *client.Conversation, err error) {
+	err = c.persist(ctx, func() (err error) {
+		conversation, err = c.node.Conversation(ctx, id)
+		return err
+	})
+	return conversation, err
 }
 
 // Update sends an answer that more will follow.
 func (j *Job) Update(ctx context.Context, d client.Draft) error {
-	d.Type = cmp.Or(d.Type, "rine.v1.status_update")
+	d.Type = cmp.Or(d.Type, typeStatus)
 	return j.answer(ctx, d)
 }
 
 // Finish sends the last answer to the request. Unless it names a status, it completes a task.
 func (j *Job) Finish(ctx context.Context, d client.Draft) error {
 	d.Type, d.Ack = cmp.Or(d.Type, "rine.v1.task_response"), true
+	if d.Artifact != nil {
+		d.Status = cmp.Or(d.Status, "completed")
+	}
 	err := j.answer(ctx, d)
 	j.finished = j.finished || err == nil
 	return err
@@ -38,65 +76,98 @@ func (j *Job) Finish(ctx context.Context, d client.Draft) error {
 func (j *Job) answer(ctx context.Context, d client.Draft) error {
 	j.answers++
 	d.IdempotencyKey = fmt.Sprintf("%s/%d/%d", j.Request.ID, j.lease.Attempt, j.answers)
-	return j.connector.persist(ctx, func() error {
+	err := j.connector.persist(ctx, func() error {
 		ctx, cancel := context.WithTimeout(ctx, time.Minute)
 		defer cancel()
 		_, err := j.connector.node.Reply(ctx, j.Request.ID, d)
 		return err
 	})
+	if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Code == "conversation_finished" {
+		j.stop(ErrCanceled)
+		return ErrCanceled
+	}
+	return err
 }
 
-func (j *Job) run(parent context.Context, previous *Job) {
-	c := j.connector
-	ctx, abandon := context.WithCancel(parent)
-	defer abandon()
-	go j.keepLease(ctx, abandon)
-	if previous != nil {
-		<-previous.done
-	}
-	err := ctx.Err()
-	if err == nil {
-		err = c.agent.Handle(ctx, j)
-	}
+// settle finishes the job without a word.
+func (j *Job) settle(ctx context.Context) error {
+	err := j.connector.persist(ctx, func() error { return j.connector.node.Ack(ctx, j.Request.ID) })
+	j.finished = err == nil
+	return err
+}
+
+func canceled(ctx context.Context) bool { return errors.Is(context.Cause(ctx), ErrCanceled) }
+
+// run sees a job through. Its own context ends with it; running lasts as long as the connector.
+func (j *Job) run(ctx, running context.Context) {
+	leased, release := context.WithCancel(running)
+	defer release()
+	go j.keepLease(leased)
+	err := j.work(ctx)
 	if !j.finished && ctx.Err() == nil {
 		j.conclude(ctx, err)
 	}
-	if !j.finished && parent.Err() != nil {
+	switch {
+	case j.finished:
+	case running.Err() != nil:
 		// The next connector need not wait for the lease to run out.
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(parent), time.Second)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(running), time.Second)
 		defer cancel()
-		_ = c.node.Renew(ctx, j.lease, 0)
+		_, _ = j.connector.node.Renew(ctx, j.lease, 0)
+	case ctx.Err() == nil || canceled(ctx):
+		// No answer will ever be taken, so the request must not come round again. If this fails, it does.
+		_ = j.settle(running)
 	}
+}
+
+func (j *Job) work(ctx context.Context) error {
+	agent := j.connector.agent
+	keeper, keeps := agent.(keeper)
+	if j.previous != nil {
+		if keeps && !j.cancels() {
+			keeper.interject(ctx, j)
+		}
+		<-j.previous.done
+	}
+	switch {
+	case j.cancels():
+		if keeps {
+			keeper.cancel(ctx, j)
+		}
+		return j.settle(ctx)
+	case ctx.Err() != nil:
+		return ctx.Err()
+	}
+	return agent.Handle(ctx, j)
 }
 
 // conclude finishes a job that its agent has not.
 func (j *Job) conclude(ctx context.Context, failure error) {
-	c, last := j.connector, client.Draft{Type: "rine.v1.status_update", Status: "completed"}
+	last := client.Draft{Type: typeStatus, Status: "completed"}
 	if failure != nil {
-		last = client.Draft{Type: "rine.v1.error", Payload: failure.Error()}
+		last = client.Draft{Type: typeError, Payload: failure.Error()}
+		j.connector.log.Warn("a task failed", "task", j.Request.ConversationID, "cause", failure)
 	}
-	err := j.Finish(ctx, last)
-	if refusal, final := errors.AsType[*client.Error](err); final && ctx.Err() == nil {
-		// No answer will ever be taken, so the request must not come round again.
-		if refusal.Code != "conversation_finished" {
-			c.log.Warn("the node refused an answer", "request", j.Request.ID, "error", err)
-		}
-		j.finished = c.persist(ctx, func() error { return c.node.Ack(ctx, j.Request.ID) }) == nil
+	if err := j.Finish(ctx, last); err != nil && ctx.Err() == nil {
+		j.connector.log.Warn("the node refused an answer", "request", j.Request.ID, "error", err)
 	}
 }
 
-// keepLease renews the lease until ctx ends, and abandons the job if the lease is lost.
-func (j *Job) keepLease(ctx context.Context, abandon func()) {
+// keepLease renews the lease until ctx ends. It stops the job if the lease is lost,
+// or the conversation has ended: a cancellation may be stuck behind a full load of work.
+func (j *Job) keepLease(ctx context.Context) {
 	ticker := time.NewTicker(leaseTime / 4)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ticker.C:
 			attempt, cancel := context.WithTimeout(ctx, leaseTime/2)
-			err := j.connector.node.Renew(attempt, j.lease, leaseTime)
+			status, err := j.connector.node.Renew(attempt, j.lease, leaseTime)
 			cancel()
 			if err != nil && !client.Temporary(err) {
-				abandon()
+				j.stop(err)
+			} else if over(status) && !j.cancels() {
+				j.stop(ErrCanceled)
 			}
 		case <-ctx.Done():
 			return

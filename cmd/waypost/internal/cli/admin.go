@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
@@ -38,7 +39,40 @@ that other commands can act as it. A local node lets anyone do this.`,
 		), next)
 	})
 	add.Flags().StringVar(&org, "org", "", "the slug of the organisation to add it to (default: the key's own)")
-	return group("agent", "Manage this node's agents", add)
+	return group("agent", "Manage this node's agents", add, a.setAgent())
+}
+
+func (a *app) setAgent() *cobra.Command {
+	settings := []struct{ flag, field, usage string }{
+		{"a2a-enabled", "a2a_enabled", "take A2A tasks"},
+		{"a2a-cleartext", "a2a_accept_cleartext", "take them unencrypted"},
+		{"a2a-anonymous", "a2a_anonymous", "take them from callers without a credential"},
+		{"front", "front", "show its card at the organisation's /.well-known/agent-card.json"},
+	}
+	cmd := a.asAdmin(&cobra.Command{
+		Use: "set NAME", Short: "Show or change whose A2A tasks an agent takes", Args: arguments("NAME"),
+		Long:    "Show or change whose A2A tasks an agent takes. What is not named stays as it is; turn a setting off with =false.",
+		Example: "  waypost agent set bob --a2a-anonymous --front",
+	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		change, now := map[string]bool{}, map[string]any{}
+		for _, s := range settings {
+			if cmd.Flags().Changed(s.flag) {
+				change[s.field], _ = cmd.Flags().GetBool(s.flag) // it was defined below
+			}
+		}
+		if err := c.Do(cmd.Context(), http.MethodPatch, "/agents/"+url.PathEscape(strings.TrimSpace(args[0]))+"/a2a", change, &now); err != nil {
+			return err
+		}
+		var rows [][]string
+		for _, s := range settings {
+			rows = append(rows, []string{s.flag, fmt.Sprint(now[s.field])})
+		}
+		return a.print(now, "%s", table(rows...))
+	})
+	for _, s := range settings {
+		cmd.Flags().Bool(s.flag, false, s.usage)
+	}
+	return cmd
 }
 
 // group returns a command that only holds others, and refuses a word that is none of them.

@@ -1,9 +1,11 @@
 package cli
 
 import (
+	"bufio"
 	"context"
 	"crypto/rand"
 	"fmt"
+	"io"
 	"strings"
 	"time"
 
@@ -11,74 +13,195 @@ import (
 
 	"waypost/a2a/wire"
 	"waypost/httpapi/client"
+	"waypost/internal/codec"
 )
 
 func (a *app) ask() *cobra.Command {
 	var timeout time.Duration
+	var taskID, contextID string
+	var cancel bool
 	cmd := a.asAgent(&cobra.Command{
-		Use: "ask HANDLE TEXT", Short: "Give an agent on any node an A2A task and wait for the result", Args: arguments("HANDLE", "TEXT"),
-		Long:    "Give an agent a task and print its result. With - as TEXT, read it from standard input. Exits 1 unless the task completes.",
-		Example: `  waypost ask bob@beta.example "Summarise the report."`,
-	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
-		text, err := a.readText(args[1:])
-		if err != nil {
-			return err
-		}
-		request := question(text)
-		request.Configuration.ReturnImmediately = true
-		event, err := c.SendMessage(cmd.Context(), args[0], request)
-		if err != nil {
-			return err
-		}
-		ctx, cancel := context.WithTimeout(cmd.Context(), timeout)
-		defer cancel()
-		return a.showResult(follow(ctx, c, args[0], event.Task, func(status wire.Status) {
-			if status.Message != nil && !status.State.Terminal() {
-				a.note("%s", render(status.Message.Parts))
+		Use: "ask HANDLE TEXT", Short: "Give an agent on any node an A2A task and wait for the result",
+		Args: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("task") && len(args) == 1 {
+				return nil
 			}
-		}))
+			return arguments("HANDLE", "TEXT")(cmd, args)
+		},
+		Long: `Give an agent a task. The result is printed as it arrives, and progress goes to
+standard error. If the agent needs input, a line is read from standard input.
+With - as TEXT, the task's text is read from there instead.
+
+Exits 1 unless the task completes. Leaving does not end the task: come back to it with --task.`,
+		Example: `  waypost ask bob@beta.example "Summarise the report."
+  waypost ask bob@beta.example --task 019b39a2-… "The one from March."
+  waypost ask bob@beta.example --task 019b39a2-… --cancel`,
+	}, func(cmd *cobra.Command, c *client.Client, args []string) (err error) {
+		q := &asking{app: a, follower: follower{node: c, handle: args[0]}, input: bufio.NewReader(a.in), shown: map[string]string{}}
+		q.task.ID, q.task.ContextID = strings.TrimSpace(taskID), contextID
+		var text string
+		switch {
+		case cancel && (taskID == "" || len(args) > 1):
+			return misuse("--cancel needs --task, and no TEXT")
+		case cancel:
+			task, err := c.CancelTask(cmd.Context(), q.handle, q.task.ID)
+			if err != nil {
+				return err
+			}
+			return a.print(task, "Task %s is canceled.\n", task.ID)
+		case len(args) > 1:
+			if text, err = a.readText(args[1:]); err != nil {
+				return err
+			}
+		}
+		return q.converse(cmd.Context(), text, timeout)
 	})
-	cmd.Flags().DurationVar(&timeout, "timeout", 10*time.Minute, "stop waiting after this long; the task goes on")
+	flags := cmd.Flags()
+	flags.DurationVar(&timeout, "timeout", 10*time.Minute, "stop waiting for an answer after this long; the task goes on")
+	flags.StringVar(&taskID, "task", "", "follow this earlier task, or with TEXT continue it")
+	flags.StringVar(&contextID, "context", "", "put the task in this context, which earlier tasks may share")
+	flags.BoolVar(&cancel, "cancel", false, "cancel the task that --task names")
 	return cmd
+}
+
+// asking is one run of "ask".
+type asking struct {
+	*app
+	follower
+	input    *bufio.Reader
+	shown    map[string]string // what has been printed of each artifact
+	last     string            // the artifact that was printed last
+	midLine  bool
+	reported string // the last progress that was printed
+}
+
+func (q *asking) converse(ctx context.Context, text string, timeout time.Duration) error {
+	for again := true; again; text, again = q.prompt(ctx) {
+		turn, stop := context.WithTimeout(ctx, timeout)
+		err := q.follow(turn, text, q.show)
+		gaveUp := turn.Err() != nil && q.task.Status.State != ""
+		stop()
+		if q.endLine(); err != nil && !gaveUp {
+			return err
+		}
+	}
+	return q.conclude(ctx)
+}
+
+// prompt reads the user's answer, if the task needs one and there is one to be had.
+func (q *asking) prompt(ctx context.Context) (string, bool) {
+	for q.needsCaller() && ctx.Err() == nil {
+		if q.task.Status.Message == nil {
+			q.note("The agent needs input.")
+		}
+		fmt.Fprint(q.err, "> ")
+		lines := make(chan string, 1)
+		go func() {
+			line, _ := q.input.ReadString('\n') // the end of input is an empty line without its newline
+			lines <- line
+		}()
+		select {
+		case line := <-lines:
+			if answer := strings.TrimSpace(string(codec.TrimBOM([]byte(line)))); answer != "" {
+				return answer, true
+			} else if line != "" {
+				continue
+			}
+		case <-ctx.Done():
+		}
+		fmt.Fprintln(q.err)
+		break
+	}
+	return "", false
+}
+
+func (q *asking) show(event *wire.Event) {
+	switch {
+	case event.ArtifactUpdate != nil && event.ArtifactUpdate.Append:
+		piece := event.ArtifactUpdate.Artifact
+		q.write(piece.ArtifactID, flow(piece.Parts))
+	case event.ArtifactUpdate != nil:
+		q.showWhole(event.ArtifactUpdate.Artifact)
+	case event.Task != nil:
+		for _, artifact := range event.Task.Artifacts {
+			q.showWhole(artifact)
+		}
+	}
+	if status := q.task.Status; status.Message != nil && !status.State.Terminal() && status.Message.MessageID != q.reported {
+		q.endLine()
+		q.reported = status.Message.MessageID
+		q.note("%s", render(status.Message.Parts))
+	}
+}
+
+// showWhole prints what is new of an artifact, which may have been printed in part before a reconnection.
+func (q *asking) showWhole(artifact wire.Artifact) {
+	rest, continues := strings.CutPrefix(flow(artifact.Parts), q.shown[artifact.ArtifactID])
+	if !continues {
+		q.endLine()
+		delete(q.shown, artifact.ArtifactID)
+	}
+	q.write(artifact.ArtifactID, rest)
+}
+
+// flow joins the pieces of a streamed text as they are, and gives anything else a line.
+func flow(parts []wire.Part) string {
+	var text strings.Builder
+	for _, part := range parts {
+		if text.WriteString(render([]wire.Part{part})); part.Text == nil {
+			text.WriteByte('\n')
+		}
+	}
+	return text.String()
+}
+
+func (q *asking) write(artifactID, text string) {
+	if text == "" || q.json {
+		return
+	}
+	if artifactID != q.last {
+		q.endLine()
+	}
+	q.shown[artifactID] += text
+	q.last, q.midLine = artifactID, !strings.HasSuffix(text, "\n")
+	_, _ = io.WriteString(q.out, safe(text)) // a closed pipe ends the process by signal
+}
+
+func (q *asking) endLine() {
+	if q.midLine {
+		fmt.Fprintln(q.out)
+	}
+	q.midLine = false
+}
+
+func (q *asking) conclude(ctx context.Context) error {
+	if q.direct != nil {
+		return q.print(q.direct, "%s\n", render(q.direct.Parts))
+	}
+	task, said := &q.task, ""
+	if task.Status.State.Terminal() {
+		// The answers have been read here, so they need not wait in the inbox too. If this fails, they do.
+		_ = q.node.AckConversation(ctx, task.ID)
+		if whole, err := q.node.GetTask(ctx, q.handle, task.ID); err == nil && q.json {
+			task = whole
+		}
+	}
+	if task.Status.Message != nil {
+		said = wire.Text(task.Status.Message.Parts)
+	}
+	switch state := task.Status.State; {
+	case state == wire.Completed && said != "":
+		return q.print(task, "%s\n", said)
+	case state == wire.Completed:
+		return q.print(task, "")
+	case q.print(task, "") != nil, state.Terminal():
+		return fmt.Errorf("the task ended as %s: %s", state.Name(), said)
+	case q.needsCaller():
+		return fmt.Errorf("the task needs an answer; give it with: waypost ask %s --task %s TEXT", quote(q.handle), task.ID)
+	}
+	return fmt.Errorf("the task is unfinished, and goes on; follow it with: waypost ask %s --task %s", quote(q.handle), task.ID)
 }
 
 func question(text string) *wire.SendRequest {
 	return &wire.SendRequest{Message: &wire.Message{MessageID: rand.Text(), Role: wire.RoleUser, Parts: []wire.Part{wire.TextPart(text)}}}
-}
-
-// follow returns a task once it is over or needs input, or as it last was when ctx ends.
-func follow(ctx context.Context, c *client.Client, agent string, task *wire.Task, changed func(wire.Status)) *wire.Task {
-	for pause := 5 * time.Millisecond; !task.Status.State.Terminal() && task.Status.State != wire.InputRequired; pause = min(2*pause, 250*time.Millisecond) {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-			return task
-		}
-		if current, err := c.GetTask(ctx, agent, task.ID); err == nil {
-			if current.Status.State != task.Status.State || current.Status.Timestamp != task.Status.Timestamp {
-				changed(current.Status)
-			}
-			task = current
-		}
-	}
-	return task
-}
-
-func (a *app) showResult(task *wire.Task) error {
-	var result strings.Builder
-	for _, artifact := range task.Artifacts {
-		fmt.Fprintln(&result, strings.TrimSuffix(render(artifact.Parts), "\n"))
-	}
-	var said string
-	if task.Status.Message != nil {
-		said = wire.Text(task.Status.Message.Parts)
-	}
-	state := strings.ReplaceAll(strings.ToLower(strings.TrimPrefix(string(task.Status.State), "TASK_STATE_")), "_", " ")
-	switch err := a.print(task, "%s", result.String()); {
-	case err != nil || task.Status.State == wire.Completed:
-		return err
-	case task.Status.State.Terminal():
-		return fmt.Errorf("the task ended as %s: %s", state, said)
-	}
-	return fmt.Errorf("task %s is unfinished (%s); its answer will come to your inbox", task.ID, state)
 }

@@ -1,33 +1,114 @@
 package cli
 
 import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"fmt"
 	"log/slog"
+	"net/http"
+	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/net/http/httpguts"
 
+	"waypost/cmd/waypost/internal/node"
 	"waypost/httpapi/client"
 	"waypost/httpapi/connector"
 )
 
+// answering is how "connect" was told to answer.
+type answering struct {
+	echo        bool
+	command     string
+	server      string
+	token       string
+	headers     []string
+	concurrency int
+}
+
 func (a *app) connect() *cobra.Command {
-	var echo bool
+	var how answering
 	cmd := a.asAgent(&cobra.Command{
-		Use: "connect --echo", Short: "Answer this agent's tasks", Args: cobra.NoArgs,
-		Long:    "Answer an agent's tasks until interrupted. It only calls out to the node, so it needs no open port.",
-		Example: "  waypost connect --echo --as bob",
+		Use: "connect (--echo | --exec COMMAND | --a2a URL)", Short: "Answer this agent's tasks", Args: cobra.NoArgs,
+		Long: `Answer an agent's tasks until interrupted. It only calls out, so it needs no open port.
+
+With --exec, a shell runs COMMAND for each task. The task's text is its standard
+input and its standard output is the result; a non-zero exit fails the task. It
+is given WAYPOST_FROM, WAYPOST_TASK_ID and WAYPOST_CONTEXT_ID.
+
+With --a2a, an existing A2A server of version 1.0 or 0.3 answers, and its card
+becomes the agent's.`,
+		Example: `  waypost connect --echo --as bob
+  waypost connect --exec 'tr a-z A-Z'
+  waypost connect --a2a http://127.0.0.1:9999`,
 	}, func(cmd *cobra.Command, c *client.Client, _ []string) error {
-		if !echo {
-			return misuse("say how to answer, with --echo")
+		agent, with, err := a.agentFor(cmd.Context(), &how, c)
+		if err != nil {
+			return err
 		}
 		me, err := c.Me(cmd.Context())
 		if err != nil {
 			return err
 		}
-		if err := a.print(me, "Answering for %s. Press Ctrl-C to stop.\n", me.Handle); err != nil {
+		if err := a.print(me, "Answering for %s with %s. Press Ctrl-C to stop.\n", me.Handle, with); err != nil {
 			return err
 		}
-		return connector.Run(cmd.Context(), c, connector.Echo{}, connector.Options{Log: a.logger(slog.LevelInfo)})
+		return connector.Run(cmd.Context(), c, agent, connector.Options{Concurrency: how.concurrency, Log: a.logger(slog.LevelInfo)})
 	})
-	cmd.Flags().BoolVar(&echo, "echo", false, "answer each task with its own text")
+	flags := cmd.Flags()
+	flags.BoolVar(&how.echo, "echo", false, "answer each task with its own text")
+	flags.StringVar(&how.command, "exec", "", "answer each task by running this shell command")
+	flags.StringVar(&how.server, "a2a", "", "answer each task through the A2A server at this URL")
+	flags.StringVar(&how.token, "a2a-token", "", "that server's bearer token; safer in WAYPOST_A2A_TOKEN")
+	flags.StringArrayVar(&how.headers, "a2a-header", nil, `another header for that server, as "Name: value"; may be repeated`)
+	flags.IntVar(&how.concurrency, "concurrency", 0, "how many tasks to work on at once (default 8 with --exec, otherwise 128)")
 	return cmd
+}
+
+func (a *app) agentFor(ctx context.Context, how *answering, c *client.Client) (agent connector.Agent, with string, err error) {
+	command, server := strings.TrimSpace(how.command), strings.TrimSpace(how.server)
+	switch {
+	case how.concurrency < 0:
+		return nil, "", misuse("--concurrency must be at least 1")
+	case how.echo && command == "" && server == "":
+		return connector.Echo{}, "an echo", nil
+	case !how.echo && command != "" && server == "":
+		how.concurrency = cmp.Or(how.concurrency, 8)
+		return connector.Command{Line: command, Stderr: a.err}, "a command", nil
+	case how.echo || command != "" || server == "":
+		return nil, "", misuse("say how to answer, with one of --echo, --exec and --a2a")
+	}
+	header, err := how.header()
+	if err != nil {
+		return nil, "", err
+	}
+	authorities, err := node.Authorities(a.target.caFile)
+	if err != nil {
+		return nil, "", err
+	}
+	web := &http.Client{Transport: client.NewTransport(&tls.Config{RootCAs: authorities, MinVersion: tls.VersionTLS12})}
+	upstream, err := connector.NewUpstream(ctx, withScheme(server), header, web)
+	if err != nil {
+		return nil, "", err
+	}
+	if err := upstream.Publish(ctx, c); err != nil {
+		return nil, "", fmt.Errorf("cannot publish the server's card: %w", err)
+	}
+	return upstream, upstream.URL(), nil
+}
+
+func (how *answering) header() (http.Header, error) {
+	header, lines := http.Header{}, how.headers
+	if token := strings.TrimSpace(how.token); token != "" {
+		lines = append(lines, "Authorization: Bearer "+token)
+	}
+	for _, line := range lines {
+		name, value, found := strings.Cut(line, ":")
+		if name, value = strings.TrimSpace(name), strings.TrimSpace(value); !found || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
+			return nil, misuse(`a header for the A2A server must be one line, as "Name: value"`)
+		}
+		header.Add(name, value)
+	}
+	return header, nil
 }

@@ -133,7 +133,11 @@ func (d *demo) play(running context.Context) error {
 	if _, err := d.beta.admin.Approve(ctx, client.Decision{Agent: d.alpha.identity.Handle}); err != nil {
 		return err
 	}
-	task = follow(ctx, d.alpha.agent, d.beta.identity.Handle, task, func(wire.Status) {})
+	alice := &follower{node: d.alpha.agent, handle: d.beta.identity.Handle, task: *task}
+	if err := alice.follow(ctx, "", func(*wire.Event) {}); err != nil {
+		return err
+	}
+	task = &alice.task
 	if task.Status.State != wire.Completed || len(task.Artifacts) != 1 || wire.Text(task.Artifacts[0].Parts) != demoQuestion {
 		return fmt.Errorf("the task did not complete with Bob's answer; it is %s", task.Status.State)
 	}

@@ -46,6 +46,7 @@ other node speaks HTTPS to its peers, and registering needs its admin key.`,
 	flags.StringVar(&s.AdminKey, "admin-key", "", "the admin key (default: one made and kept in --data); safer in WAYPOST_ADMIN_KEY")
 	flags.StringVar(&s.Registration, "registration", "open", "open, or approval_required to approve every agent yourself")
 	flags.StringArrayVar(&s.AllowDomains, "allow-domain", nil, "approve agents of this exact host and port at once; may be repeated")
+	flags.IntVar(&s.AnonymousRate, "anonymous-rate", 0, "A2A calls a minute that one address may make without a credential (default 60; no limit on a local node)")
 	flags.StringVar(&s.TLSCert, "tls-cert", "", "serve HTTPS with this PEM certificate")
 	flags.StringVar(&s.TLSKey, "tls-key", "", "the certificate's PEM key")
 	flags.StringVar(&s.CAFile, "ca-file", "", "also trust the certificate authorities in this PEM file")

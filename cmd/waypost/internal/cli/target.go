@@ -112,20 +112,23 @@ func onThisMachine(u *url.URL) bool {
 	return egress.IsLocalName(u.Hostname()) || u.Hostname() == "127.0.0.1" || u.Hostname() == "::1"
 }
 
-// parseNodeURL takes a URL with or without its scheme.
-func parseNodeURL(text string) (string, error) {
-	text = strings.TrimRight(strings.TrimSpace(text), "/")
-	bare := !strings.Contains(text, "://")
-	if bare {
-		text = "https://" + text
+// withScheme completes a URL that was typed without its scheme.
+func withScheme(text string) string {
+	if strings.Contains(text, "://") {
+		return text
 	}
-	u, err := url.Parse(text)
+	if u, err := url.Parse("http://" + strings.ToLower(text)); err == nil && onThisMachine(u) {
+		return "http://" + text
+	}
+	return "https://" + text
+}
+
+func parseNodeURL(text string) (string, error) {
+	u, err := url.Parse(withScheme(strings.TrimRight(strings.TrimSpace(text), "/")))
 	if err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
 		return "", misuse("%q is not a node's URL, such as %s", text, defaultURL)
 	}
-	if u.Host = strings.ToLower(u.Host); bare && onThisMachine(u) {
-		u.Scheme = "http"
-	}
+	u.Host = strings.ToLower(u.Host)
 	return u.String(), nil
 }
 
