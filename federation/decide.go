@@ -69,8 +69,9 @@ type Decision struct {
 	Reason   string
 }
 
-// Decide approves or rejects an agent, whether or not it has written yet, and tells its node.
-func (g *Gate) Decide(ctx context.Context, by *Principal, d Decision) (*Agent, error) {
+// Decide approves or rejects an agent, whether or not it has written yet, and tells
+// its node. It returns the agent and the organisation that has decided.
+func (g *Gate) Decide(ctx context.Context, by *Principal, d Decision) (*Applicant, error) {
 	if err := by.MustAdminister(by.OrgID()); err != nil {
 		return nil, err
 	}
@@ -81,26 +82,30 @@ func (g *Gate) Decide(ctx context.Context, by *Principal, d Decision) (*Agent, e
 	if err != nil {
 		return nil, err
 	}
-	orgID, err := g.decidingOrg(ctx, by, agent, d.Org)
+	orgID, err := g.decidingOrg(ctx, by, agent, d)
 	if err != nil {
 		return nil, err
 	}
 	if err := by.MustAdminister(orgID); err != nil {
 		return nil, err
 	}
-	return agent, g.registry.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+	org, err := g.registry.Org(ctx, orgID)
+	if err != nil {
+		return nil, err
+	}
+	return &Applicant{Agent: agent, Org: org}, g.registry.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
 		return g.record(tx, agent, orgID, d.Standing, d.Reason)
 	})
 }
 
-func (g *Gate) decidingOrg(ctx context.Context, by *Principal, agent *Agent, named string) (string, error) {
+func (g *Gate) decidingOrg(ctx context.Context, by *Principal, agent *Agent, d Decision) (string, error) {
 	switch {
 	case agent.IsGuest():
 		return "", fault.Invalid.New("invalid_address", "anonymous callers are let in by each agent's a2a_anonymous")
 	case agent.Local():
 		return agent.OrgID, nil
-	case named != "":
-		org, err := g.registry.Org(ctx, named)
+	case d.Org != "":
+		org, err := g.registry.Org(ctx, d.Org)
 		if err != nil {
 			return "", err
 		}
@@ -108,22 +113,16 @@ func (g *Gate) decidingOrg(ctx context.Context, by *Principal, agent *Agent, nam
 	case !by.admin:
 		return by.OrgID(), nil
 	}
-	// The administrator means the organisation that the agent waits for, or else the one that knows it.
-	for _, query := range []string{
-		`SELECT org_id FROM admissions WHERE agent_id = $1 AND standing = 'pending'`,
-		`SELECT org_id FROM admissions WHERE agent_id = $1`,
-	} {
-		orgs, err := store.Values[string](g.registry.db.Read(ctx), query, agent.ID)
-		switch {
-		case err != nil || slices.Contains(orgs, by.OrgID()):
-			return by.OrgID(), err
-		case len(orgs) == 1:
-			return orgs[0], nil
-		case len(orgs) > 1:
-			return "", fault.Invalid.New("org_required", "%s has written to several organisations; name one", agent)
-		}
+	// The administrator speaks for every organisation, so must name one unless only one can be meant.
+	known, err := store.All[Admission](g.registry.db.Read(ctx), `WHERE agent_id = $1`, agent.ID)
+	waiting := slices.DeleteFunc(slices.Clone(known), func(a *Admission) bool { return a.Standing != Pending })
+	switch {
+	case err != nil || !slices.ContainsFunc(known, func(a *Admission) bool { return a.OrgID != by.OrgID() }):
+		return by.OrgID(), err
+	case len(waiting) == 1 && (len(known) == 1 || d.Standing == Approved):
+		return waiting[0].OrgID, nil
 	}
-	return by.OrgID(), nil
+	return "", fault.Invalid.New("org_required", "%s is known to another organisation of this node; name the one that decides, with --org or tenant_id", agent)
 }
 
 func (g *Gate) record(tx *store.Tx, agent *Agent, orgID string, standing Standing, reason string) error {

@@ -72,6 +72,26 @@ func (r *Registry) mustNotBeBlocked(ctx context.Context, hosts ...did.Host) erro
 	return r.refuseBlocked(rules, hosts)
 }
 
+// Blocked says why each of the stored agents that are on a blocked domain may not be written to.
+func (r *Registry) Blocked(ctx context.Context, agentIDs []string) (map[string]error, error) {
+	db := r.db.Read(ctx)
+	rules, err := r.rules(db)
+	if !slices.ContainsFunc(rules, func(rule *DomainRule) bool { return rule.Rule == Block }) {
+		return nil, err
+	}
+	blocked := map[string]error{}
+	for _, id := range slices.Compact(slices.Sorted(slices.Values(agentIDs))) {
+		agent, err := Stored(db, id)
+		if err != nil {
+			return nil, err
+		}
+		if refusal := r.refuseBlocked(rules, agent.hosts()); refusal != nil {
+			blocked[id] = refusal
+		}
+	}
+	return blocked, nil
+}
+
 // Rules returns the node's allowed and blocked domains.
 func (g *Gate) Rules(ctx context.Context, by *Principal) ([]*DomainRule, error) {
 	if err := by.MustBeAdmin(); err != nil {

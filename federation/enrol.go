@@ -122,9 +122,17 @@ func (r *Registry) Revoke(ctx context.Context, by *Principal, address Address) (
 	revoked := *agent
 	revoked.RevokedAt = store.Now()
 	return &revoked, r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		for _, follow := range r.onRevoke {
+			if err := follow(tx, &revoked); err != nil {
+				return err
+			}
+		}
 		return tx.Do(`UPDATE agents SET revoked_at = $2 WHERE id = $1`, agent.ID, revoked.RevokedAt)
 	})
 }
+
+// OnRevoke has fn run in the transaction that revokes an agent. Call it before the node serves.
+func (r *Registry) OnRevoke(fn func(*store.Tx, *Agent) error) { r.onRevoke = append(r.onRevoke, fn) }
 
 // manage is Owned for changes that only an agent's own node can make.
 func (r *Registry) manage(ctx context.Context, by *Principal, address Address) (*Agent, error) {

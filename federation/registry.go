@@ -34,6 +34,8 @@ type Registry struct {
 	home   *Org
 	key    *nodeKey
 
+	onRevoke []func(*store.Tx, *Agent) error
+
 	documents *did.Resolver
 	fingers   *memo.Cache[Address, did.Web]
 	// strangers limits the lookups that callers unknown to this node can cause.

@@ -33,7 +33,8 @@ func (r *Registry) Resolve(ctx context.Context, by *Principal, address Address) 
 	if known == nil {
 		return r.resolveUnknown(ctx, by, address)
 	}
-	if known.IsGuest() {
+	// A stranger must not learn, by trying UUIDs, whom this node has dealt with.
+	if _, named := address.domain(); known.IsGuest() || (by.Anonymous() && !known.Local() && !named) {
 		return nil, agentNotFound(address)
 	}
 	return r.recheck(ctx, known, address)
@@ -240,6 +241,15 @@ func (r *Registry) AgentOf(ctx context.Context, peer *Peer, web did.Web) (*Agent
 		return nil, fault.Forbidden.New("not_your_agent", "%s may not speak for %s, whose document does not name it", peer.DID, web)
 	}
 	return agent, err
+}
+
+// FormerAgentOf is AgentOf, but is content with what this node last knew. A node
+// must be able to report on an agent whose document it has withdrawn.
+func (r *Registry) FormerAgentOf(ctx context.Context, peer *Peer, web did.Web) (*Agent, error) {
+	if known, err := r.ByID(ctx, web.UUID()); err == nil && known.Node == peer.DID.String() {
+		return known, nil
+	}
+	return r.AgentOf(ctx, peer, web)
 }
 
 // InboxOf returns the URL at which a node takes batches. It is read from the

@@ -42,22 +42,20 @@ func laneOf(node string) string { return nodeLanes + ":" + node }
 
 // dispatch queues a message for its recipient's node. The entry holds all but the
 // content, which is read from the message when it leaves.
-func (l *ledger) dispatch(tx *store.Tx, s *sending, c *Conversation, m *Message) error {
+func (l *ledger) dispatch(tx *store.Tx, letter Letter, c *Conversation, inReplyTo string, status Status) error {
+	m := letter.Message
 	it := &item{
-		Kind: kindMessage, ID: m.ID, From: s.from.Web(), To: s.to.Web(), Type: m.Type,
+		Kind: kindMessage, ID: m.ID, From: letter.From.Web(), To: letter.To.Web(), Type: m.Type, InReplyTo: inReplyTo,
 		CreatedAt: m.CreatedAt.Time(), ExpiresAt: m.ExpiresAt.Time(),
 		Conversation: &wireConversation{ID: c.ID, Opening: Opening{Task: c.Task, ContextID: c.ContextID, ParentID: c.ParentID, Metadata: c.Metadata}},
 	}
 	if it.Conversation.Initiator = it.From; m.Answer {
 		it.Conversation.Initiator = it.To
 	}
-	if s.original != nil {
-		it.InReplyTo = s.original.wireID()
+	if status != "" {
+		it.Status = &wireStatus{State: status, Version: c.StatusVersion}
 	}
-	if m.MovedTo != "" {
-		it.Status = &wireStatus{State: m.MovedTo, Version: c.StatusVersion}
-	}
-	return l.stage(tx, s.to, it, &outbox.Entry{Ref: m.Seq, Sender: m.FromID, Gated: !m.Answer, Size: int64(len(m.Encoded)), ExpiresAt: m.ExpiresAt})
+	return l.stage(tx, letter.To, it, &outbox.Entry{Ref: m.Seq, Sender: m.FromID, Gated: !m.Answer, Size: int64(len(m.Encoded)), ExpiresAt: m.ExpiresAt})
 }
 
 // announce tells an agent's node of a decision, so that it need not wait for its next try.
@@ -67,14 +65,11 @@ func (l *ledger) announce(tx *store.Tx, agent *federation.Agent, standing federa
 
 // bounce tells a sender's node that a message failed after it had arrived.
 func (l *ledger) bounce(tx *store.Tx, m *Message, code, detail string) error {
-	sender, err := federation.Stored(tx, m.FromID)
-	if err != nil || sender.Node == "" {
+	letter, err := storedLetter(tx, m)
+	if err != nil || letter.From.Node == "" {
 		return err
 	}
-	recipient, err := federation.Stored(tx, m.ToID)
-	if err != nil {
-		return err
-	}
+	sender, recipient := letter.From, letter.To
 	it := &item{Kind: kindBounce, ID: newID(), From: recipient.Web(), To: sender.Web(), MessageID: m.wireID(), Code: code, Detail: detail}
 	return l.stage(tx, sender, it, &outbox.Entry{Sender: recipient.ID})
 }
@@ -96,10 +91,11 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 	if err != nil {
 		return nil, err
 	}
+	if outcomes, err := c.refuseBlocked(ctx, entries); outcomes != nil || err != nil {
+		return outcomes, err
+	}
 	inbox, err := c.registry.InboxOf(ctx, node)
-	if fault.Is(err, fault.Forbidden) {
-		return refuseAll(entries, fault.Code(err), err.Error()), nil
-	} else if err != nil {
+	if err != nil {
 		return nil, errors.New(fault.From(err).Message)
 	}
 	body, err := c.batch(ctx, destination, entries)
@@ -123,6 +119,28 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 		return readReceipt(node, res.Body, len(entries))
 	}
 	return readRefusal(node, res, entries)
+}
+
+// refuseBlocked returns outcomes if any entry is for a domain that has been blocked since it was queued.
+func (c courier) refuseBlocked(ctx context.Context, entries []*outbox.Entry) ([]outbox.Outcome, error) {
+	recipients := make([]string, len(entries))
+	for i, entry := range entries {
+		recipients[i] = entry.Recipient
+	}
+	blocked, err := c.registry.Blocked(ctx, recipients)
+	if err != nil {
+		return nil, errors.New(fault.From(err).Message)
+	}
+	if len(blocked) == 0 {
+		return nil, nil
+	}
+	outcomes := make([]outbox.Outcome, len(entries))
+	for i, id := range recipients {
+		if refusal := blocked[id]; refusal != nil {
+			outcomes[i] = outbox.Outcome{Verdict: outbox.Refused, Code: fault.Code(refusal), Detail: refusal.Error()}
+		}
+	}
+	return outcomes, nil
 }
 
 const contentKey = `,"content":`

@@ -126,7 +126,8 @@ func (p *Post) checkSeal(ctx context.Context, by *federation.Principal, from, to
 }
 
 // earlier returns the message that m repeats, if any; otherwise it gives m its id.
-func (m *Message) earlier(tx *store.Tx, chosenID string) (existing *Message, err error) {
+func (s *sending) earlier(tx *store.Tx, m *Message) (existing *Message, err error) {
+	chosenID := s.draft.chosenID(m.FromID)
 	if m.Once != "" {
 		if existing, err = store.Maybe[Message](tx, `WHERE once = $1 AND once <> ''`, m.Once); err != nil {
 			return nil, err
@@ -141,11 +142,18 @@ func (m *Message) earlier(tx *store.Tx, chosenID string) (existing *Message, err
 			return nil, err
 		}
 	}
-	// Ciphertext is not compared: sealing the same text twice gives different bytes.
-	before, now := existing.Content(), m.Content()
-	if existing.ToID != m.ToID || existing.Type != m.Type || existing.InReplyTo != m.InReplyTo ||
-		before.Subject != now.Subject || !bytes.Equal(before.Payload, now.Payload) {
+	if !s.repeats(existing, m) {
 		return nil, fault.Conflict.New("message_conflict", "its id, idempotency key or signature was already used for a different message")
 	}
 	return existing, nil
+}
+
+// repeats does not compare ciphertext: sealing the same text twice gives different bytes.
+func (s *sending) repeats(existing, m *Message) bool {
+	before, now, named := existing.Content(), &s.draft.Content, s.draft.Status
+	// A message that named the status that its conversation had already has moved nothing.
+	sameStatus := named == "" || named == existing.MovedTo || (existing.MovedTo == "" && !named.Final())
+	return sameStatus && (s.opening != nil || existing.ConversationID == s.conversationID) &&
+		existing.ToID == m.ToID && existing.Type == m.Type && existing.InReplyTo == m.InReplyTo && before.Subject == now.Subject &&
+		bytes.Equal(before.Payload, m.Content().Payload) && bytes.Equal(codec.Must(before.Artifact), codec.Must(now.Artifact))
 }

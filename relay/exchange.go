@@ -3,6 +3,7 @@ package relay
 import (
 	"context"
 	"encoding/json"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -154,8 +155,10 @@ func (x *Exchange) findSenders(ctx context.Context, peer *federation.Peer, arriv
 		lookups.Go(func() error {
 			var agent *federation.Agent
 			err := ctx.Err()
-			if err == nil {
+			if err == nil && slices.ContainsFunc(items, func(a *arrival) bool { return a.Kind == kindMessage }) {
 				agent, err = x.registry.AgentOf(ctx, peer, sender)
+			} else if err == nil {
+				agent, err = x.registry.FormerAgentOf(ctx, peer, sender)
 			}
 			for _, a := range items {
 				a.from, a.problem = agent, err

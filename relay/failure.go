@@ -1,17 +1,12 @@
 package relay
 
 import (
-	"context"
+	"cmp"
 	"slices"
-	"time"
 
+	"waypost/federation"
 	"waypost/internal/codec"
 	"waypost/internal/store"
-)
-
-const (
-	sweepInterval = time.Second
-	sweepBatch    = 200
 )
 
 // The causes of failure that are the recipient's own choice.
@@ -19,13 +14,12 @@ var rejections = []string{"sender_rejected", "a2a_disabled", "cleartext_refused"
 
 // Failure is the payload of a notice.
 type Failure struct {
-	MessageID string `json:"message_id"`
+	MessageID string `json:"message_id,omitzero"`
 	Code      string `json:"code"`
 	Detail    string `json:"detail"`
 }
 
-// fail records that a message will never be taken, and tells its sender. Its
-// conversation ends too if it is a task, or if nothing else was ever said in it.
+// fail records that a message will never be taken, and tells its sender.
 func (l *ledger) fail(tx *store.Tx, m *Message, code, detail string) error {
 	state := Undeliverable
 	if !m.Outbound {
@@ -38,93 +32,74 @@ func (l *ledger) fail(tx *store.Tx, m *Message, code, detail string) error {
 	if c == nil {
 		return err
 	}
-	notice := &Message{
-		ID: newID(), ConversationID: c.ID, FromID: m.ToID, ToID: m.FromID, InReplyTo: m.ID, Type: TypeError,
-		Answer: !m.Answer, Notice: true, CreatedAt: store.Now(),
-		Encoded: codec.Must(Content{Subject: "undeliverable", Payload: codec.Must(Failure{m.ID, code, detail})}),
-	}
-	before := *c
-	if !c.Status.Final() && (c.Task || c.Status == Submitted) {
-		notice.MovedTo = Failed
-		if slices.Contains(rejections, code) && c.Status == Submitted {
-			notice.MovedTo = Rejected
-		}
+	before, notice := *c, noticeOf(m, code, detail)
+	if notice.MovedTo = c.afterFailure(m, code); notice.MovedTo != "" {
 		c.move(notice.MovedTo, c.StatusVersion+1, m.FromID)
 	}
-	if c.Relayed && !m.Outbound {
+	switch {
+	case m.Outbound && m.State != Relayed && (notice.MovedTo != "" || m.MovedTo.Final()):
+		err = l.sendEnding(tx, c, m)
+	case !m.Outbound && c.Relayed:
 		// The sender's own node writes its notice. Here only the change of status is logged.
 		notice.FromID, notice.ToID, notice.Type, notice.Encoded = m.FromID, m.ToID, "", nil
-		if err := l.bounce(tx, m, code, detail); err != nil || notice.MovedTo == "" {
+		if err = l.bounce(tx, m, code, detail); notice.MovedTo == "" {
 			return err
 		}
 	}
+	if err != nil {
+		return err
+	}
 	return l.append(tx, &before, c, notice)
+}
+
+func noticeOf(m *Message, code, detail string) *Message {
+	return &Message{
+		ID: newID(), ConversationID: m.ConversationID, FromID: m.ToID, ToID: m.FromID, InReplyTo: m.ID, Type: TypeError,
+		Answer: !m.Answer, Notice: true, CreatedAt: store.Now(),
+		Encoded: codec.Must(Content{Subject: "undeliverable", Payload: codec.Must(Failure{m.ID, code, detail})}),
+	}
+}
+
+// afterFailure returns the status that a message's failure gives its conversation, or "".
+// It ends a task, and any conversation that has had no answer.
+func (c *Conversation) afterFailure(m *Message, code string) Status {
+	switch {
+	case c.Task && c.Status == Completed && m.MovedTo == Completed && m.Outbound && m.State != Relayed:
+		return Failed // its result never arrived
+	case c.Status == Submitted && slices.Contains(rejections, code):
+		return Rejected
+	case c.Status == Submitted, c.Task && !c.Status.Final():
+		return Failed
+	}
+	return ""
+}
+
+// sendEnding tells the other node that a conversation is over, since the message
+// that would have said so has failed, or its failure has ended it.
+func (l *ledger) sendEnding(tx *store.Tx, c *Conversation, failed *Message) error {
+	known, err := store.Exists(tx, `SELECT 1 FROM messages WHERE conversation_id = $1 AND state <> 'failed' AND NOT notice`, c.ID)
+	if !known {
+		return err
+	}
+	ending := &Message{ID: newID(), ConversationID: c.ID, FromID: failed.FromID, ToID: failed.ToID, Answer: failed.Answer, Outbound: true, CreatedAt: store.Now()}
+	letter, err := storedLetter(tx, ending)
+	if err != nil || letter.To.Node == "" {
+		return err
+	}
+	if err := l.append(tx, c, c, ending); err != nil {
+		return err
+	}
+	return l.dispatch(tx, letter, c, "", c.Status)
+}
+
+func storedLetter(tx *store.Tx, m *Message) (Letter, error) {
+	from, fromErr := federation.Stored(tx, m.FromID)
+	to, toErr := federation.Stored(tx, m.ToID)
+	return Letter{Message: m, From: from, To: to}, cmp.Or(fromErr, toErr)
 }
 
 func (l *ledger) mark(tx *store.Tx, m *Message, state State, code, detail string) error {
 	l.wake(tx, conversationTopic(m.ConversationID))
 	return tx.Do(`UPDATE messages SET state = $2, code = $3, detail = $4, lease_until = 0, updated_at = $5 WHERE seq = $1`,
 		m.Seq, state, code, detail, store.Now())
-}
-
-// sweep expires messages that have waited in an inbox beyond their time to live.
-func (l *ledger) sweep(ctx context.Context) {
-	ticker := time.NewTicker(sweepInterval)
-	defer ticker.Stop()
-	for {
-		swept, err := l.expire(ctx)
-		if err != nil && ctx.Err() == nil {
-			l.log.Error("cannot expire messages", "error", err)
-		}
-		if err == nil && swept == sweepBatch {
-			continue
-		}
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-			return
-		}
-	}
-}
-
-const overdue = `state = 'waiting' AND expires_at > 0 AND expires_at <= $1 AND lease_until <= $1`
-
-func (l *ledger) expire(ctx context.Context) (int, error) {
-	due, err := store.Values[struct {
-		Seq          int64
-		FromID, ToID string
-	}](l.db.Read(ctx), `SELECT seq, from_id, to_id FROM messages WHERE `+overdue+` ORDER BY expires_at LIMIT $2`, store.Now(), sweepBatch)
-	if err != nil || len(due) == 0 {
-		return 0, err
-	}
-	var locks store.Locks
-	for _, row := range due {
-		locks = append(locks, row.FromID, row.ToID)
-	}
-	return len(due), l.db.Write(ctx, locks, func(tx *store.Tx) error {
-		for _, row := range due {
-			m, err := store.Maybe[Message](tx, `WHERE `+overdue+` AND seq = $2`, store.Now(), row.Seq)
-			if m != nil {
-				err = l.lapse(tx, m)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-}
-
-// lapse ends a message's time. Agents that read without leasing never acknowledge,
-// so a message that was read or answered has not failed.
-func (l *ledger) lapse(tx *store.Tx, m *Message) error {
-	answered, err := store.Exists(tx, `SELECT 1 FROM messages WHERE conversation_id = $1 AND in_reply_to = $2 AND from_id = $3`,
-		m.ConversationID, m.ID, m.ToID)
-	if err != nil {
-		return err
-	}
-	if answered || (m.SeenAt > 0 && m.Attempts == 0) {
-		return l.mark(tx, m, Acked, "", "")
-	}
-	return l.fail(tx, m, "expired", "its time to live ran out before its recipient took it")
 }

@@ -44,7 +44,7 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 		return verdict, err
 	}
 	f := fault.From(refusal)
-	verdict.Verdict, verdict.Code, verdict.Detail = refused, f.Code, f.Message
+	verdict.Verdict, verdict.Code, verdict.Detail = refused, f.Code, tidy(f.Message, maxDetail)
 	if f.Code == "approval_pending" {
 		verdict.Verdict, verdict.Detail = pending, f.Message+" at "+a.To.Host().String()
 	} else if f.Passing() {
@@ -89,7 +89,9 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 			return refusal, nil
 		}
 	}
-	if refusal, err := in.admit(a, m.Answer); refusal != nil || err != nil {
+	if refusal, err := in.admit(a, m.Answer); refusal != nil && m.Answer && c.Task && !c.Status.Final() {
+		return refusal, in.abandon(c, fault.From(refusal))
+	} else if refusal != nil || err != nil {
 		return refusal, err
 	}
 	if opens {
@@ -105,6 +107,15 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 		c.move(s.State, s.Version, m.FromID)
 	}
 	return nil, in.append(in.tx, &before, c, m)
+}
+
+// abandon ends a task whose agent is no longer let in, so that its caller does not wait for ever.
+func (in *intake) abandon(c *Conversation, cause *fault.Error) error {
+	before := *c
+	notice := noticeOf(&Message{ConversationID: c.ID, FromID: c.InitiatorID, ToID: c.ResponderID}, cause.Code, cause.Message)
+	notice.MovedTo = Failed
+	c.move(Failed, c.StatusVersion+1, c.InitiatorID)
+	return in.append(in.tx, &before, c, notice)
 }
 
 func (in *intake) admit(a *arrival, answer bool) (refusal, err error) {

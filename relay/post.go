@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"context"
 
 	"waypost/federation"
@@ -136,7 +137,7 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 	err = p.db.Write(ctx, store.Locks{s.from.ID, s.to.ID}, func(tx *store.Tx) error {
 		m := *template
 		sent = &Sent{Letter: Letter{Message: &m, From: s.from, To: s.to}}
-		existing, err := m.earlier(tx, s.draft.chosenID(s.from.ID))
+		existing, err := s.earlier(tx, &m)
 		if err != nil {
 			return err
 		}
@@ -217,7 +218,7 @@ func (p *Post) commit(tx *store.Tx, s *sending, before, c *Conversation, m *Mess
 	if err != nil || !m.Outbound {
 		return err
 	}
-	return p.dispatch(tx, s, c, m)
+	return p.dispatch(tx, Letter{Message: m, From: s.from, To: s.to}, c, cmp.Or(s.original, new(Message)).wireID(), m.MovedTo)
 }
 
 // alongside does what a draft asks to have done in the same commit.

@@ -39,6 +39,7 @@ type ledger struct {
 func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egress.Client, log *slog.Logger) *Relay {
 	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log), client: client}
 	l.gate = federation.NewGate(registry, l.announce)
+	registry.OnRevoke(l.strand)
 	l.outbox.Employ(nodeLanes, courier{l})
 	return &Relay{Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Watchers: &Watchers{l}, Exchange: &Exchange{l}, ledger: l}
 }

@@ -52,23 +52,30 @@ type Decision struct {
 	Reason string // for a rejection; the agent is told it
 }
 
+// Decided is an agent, and where it now stands with an organisation.
+type Decided struct {
+	Agent
+	Org    string `json:"tenant_id"`
+	Status string `json:"registration_status"`
+}
+
 // Approve lets an agent in. What its node has been holding follows at once.
-func (c *Client) Approve(ctx context.Context, d Decision) (*Agent, error) {
+func (c *Client) Approve(ctx context.Context, d Decision) (*Decided, error) {
 	return c.decide(ctx, "approve", d)
 }
 
 // Reject keeps an agent out. What its node has been holding fails.
-func (c *Client) Reject(ctx context.Context, d Decision) (*Agent, error) {
+func (c *Client) Reject(ctx context.Context, d Decision) (*Decided, error) {
 	return c.decide(ctx, "reject", d)
 }
 
-func (c *Client) decide(ctx context.Context, verb string, d Decision) (*Agent, error) {
+func (c *Client) decide(ctx context.Context, verb string, d Decision) (*Decided, error) {
 	body := map[string]string{"tenant_id": d.Org, "reason": d.Reason}
-	agent, err := fetch[Agent](ctx, c, http.MethodPost, "/api/agents/"+segment(d.Agent)+"/"+verb, nil, body)
+	decided, err := fetch[Decided](ctx, c, http.MethodPost, "/api/agents/"+segment(d.Agent)+"/"+verb, nil, body)
 	if err != nil {
 		return nil, err
 	}
-	web, err := did.ParseWeb(agent.DID) // this route's agent_id is a name
-	agent.ID = web.UUID()
-	return agent, err
+	web, err := did.ParseWeb(decided.DID) // this route's agent_id is a name
+	decided.ID = web.UUID()
+	return decided, err
 }

@@ -94,11 +94,12 @@ type decisionInput struct {
 }
 
 type decided struct {
-	AgentID string `json:"agent_id"`
-	Handle  string `json:"handle"`
-	DID     string `json:"did"`
-	Status  string `json:"registration_status" enum:"approved,rejected"`
-	Reason  string `json:"rejection_reason,omitzero"`
+	AgentID  string `json:"agent_id"`
+	Handle   string `json:"handle"`
+	DID      string `json:"did"`
+	Status   string `json:"registration_status" enum:"approved,rejected"`
+	TenantID string `json:"tenant_id" doc:"The organisation that has decided."`
+	Reason   string `json:"rejection_reason,omitzero"`
 }
 
 func (r routes) decide(standing federation.Standing) func(*rest.Call, *decisionInput) (*decided, error) {
@@ -107,11 +108,14 @@ func (r routes) decide(standing federation.Standing) func(*rest.Call, *decisionI
 		if standing == federation.Rejected {
 			d.Reason = in.Body.Reason
 		}
-		agent, err := r.Relay.Gate.Decide(c, c.By, d)
+		made, err := r.Relay.Gate.Decide(c, c.By, d)
 		if err != nil {
 			return nil, err
 		}
-		return &decided{AgentID: idOf(agent, c.By.OrgID()), Handle: agent.Handle, DID: agent.DID, Status: string(standing), Reason: d.Reason}, nil
+		agent := made.Agent
+		return &decided{
+			AgentID: idOf(agent, c.By.OrgID()), Handle: agent.Handle, DID: agent.DID, TenantID: made.Org.Slug, Status: string(standing), Reason: d.Reason,
+		}, nil
 	}
 }
 

@@ -263,3 +263,21 @@ func TestBackOffStartsSmallAndIsCapped(t *testing.T) {
 		t.Errorf("only %d different delays: there is no jitter", len(seen))
 	}
 }
+
+func TestABatchThatIsTooSlowIsSplit(t *testing.T) {
+	storetest.Each(t, func(t *testing.T, engine storetest.Engine) {
+		d := &destination{capacity: 100, judge: func(*Entry) Verdict { return Delivered }}
+		d.after = func(entries []*Entry) error {
+			if len(entries) > 2 {
+				return errors.New("it did not answer in time")
+			}
+			return nil
+		}
+		db := storetest.Open(t, engine(t))
+		for ref := range int64(8) {
+			stage(t, New(db, new(wake.Bus), nil), Entry{Ref: ref, Size: 100 << 10})
+		}
+		run(t, db, d)
+		d.await(t, Delivered, 0, 1, 2, 3, 4, 5, 6, 7)
+	})
+}

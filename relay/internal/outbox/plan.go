@@ -97,7 +97,7 @@ func (p *plan) follows(entry *Entry) bool {
 }
 
 func (w *worker) add(p *plan, entry *Entry) bool {
-	if len(p.send) > 0 && (len(p.send) >= w.maxEntries || p.bytes+entry.Size > w.maxBytes) {
+	if len(p.send) > 0 && (len(p.send) >= w.maxEntries>>w.halvings || p.bytes+entry.Size > w.maxBytes>>w.halvings) {
 		return false
 	}
 	p.send, p.bytes = append(p.send, entry), p.bytes+entry.Size

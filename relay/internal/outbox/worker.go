@@ -24,9 +24,18 @@ type worker struct {
 	lane        string
 	destination string
 	watch       *wake.Watch
-	maxEntries  int
+	maxEntries  int // what the destination takes at most
 	maxBytes    int64
+	// Batches are halved this many times, because their size may be why they fail:
+	// a link too slow to carry one in time, or an answer too large to read.
+	halvings int
 }
+
+const (
+	maxHalvings = 12
+	// A batch that took less than this may grow.
+	briskAttempt = 5 * time.Second
+)
 
 // work serves the lane until it falls idle, and reports whether the lane was its own to serve.
 func (w *worker) work(ctx context.Context) bool {
@@ -66,6 +75,7 @@ func (w *worker) round(ctx context.Context) (time.Duration, error) {
 	case lane.RetryAt > now:
 		return lane.RetryAt.Sub(now), nil
 	}
+	w.halvings = max(w.halvings, int(min(2*lane.Failures, maxHalvings)))
 	p, err := w.plan(db, lane, now)
 	switch {
 	case err != nil:
@@ -109,6 +119,8 @@ func (w *worker) attempt(ctx context.Context, p *plan) error {
 		return nil
 	case err != nil:
 		a.Error = strings.ToValidUTF8(strings.ReplaceAll(err.Error(), "\x00", ""), "")
+	case a.EndedAt.Sub(a.BeganAt) < briskAttempt:
+		w.halvings = max(w.halvings-2, 0)
 	}
 	for _, outcome := range outcomes {
 		if outcome.Verdict == Delivered {

@@ -103,9 +103,9 @@ func (a *app) pending() *cobra.Command {
 
 func (a *app) decide(verb string) *cobra.Command {
 	var d client.Decision
-	decide, status, short := (*client.Client).Approve, "approved", "Let an agent in; what it has sent arrives at once"
+	decide, short := (*client.Client).Approve, "Let an agent in; what it has sent arrives at once"
 	if verb == "reject" {
-		decide, status, short = (*client.Client).Reject, "rejected", "Keep an agent out; what it has sent fails"
+		decide, short = (*client.Client).Reject, "Keep an agent out; what it has sent fails"
 	}
 	cmd := a.asAdmin(&cobra.Command{
 		Use: verb + " HANDLE", Short: short, Args: arguments("HANDLE"),
@@ -113,14 +113,11 @@ func (a *app) decide(verb string) *cobra.Command {
 		Example: "  waypost " + verb + " alice@alpha.example",
 	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
 		d.Agent = args[0]
-		agent, err := decide(c, cmd.Context(), d)
+		made, err := decide(c, cmd.Context(), d)
 		if err != nil {
 			return err
 		}
-		return a.print(struct {
-			client.Agent
-			Status string `json:"status"`
-		}{*agent, status}, "%s is %s.\n", cmp.Or(agent.Handle, agent.DID), status)
+		return a.print(made, "%s is %s by the organisation %s.\n", cmp.Or(made.Handle, made.DID), made.Status, made.Org)
 	})
 	cmd.Flags().StringVar(&d.Org, "org", "", "the slug of the organisation that decides (default: the one that the agent wrote to)")
 	if verb == "reject" {

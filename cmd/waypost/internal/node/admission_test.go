@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"waypost/cmd/waypost/internal/node"
+	"waypost/internal/store"
+	"waypost/internal/testenv"
 )
 
 func TestAStrangerIsHeldByItsOwnNodeUntilApproved(t *testing.T) {
@@ -199,5 +201,58 @@ func TestPendingRowsAreCapped(t *testing.T) {
 		if rows := bob.site.rows("agents"); rows != 103 {
 			w.Errorf("%d agents are stored", rows)
 		}
+	})
+}
+
+func TestTheAdministratorMustSayWhichOrganisationDecides(t *testing.T) {
+	each(t, func(w *world) {
+		eve, bob := w.node("alpha").agent("eve"), w.node("beta").agent("bob")
+		acme := bob.site.org("acme")
+		carol := acme.add("carol")
+		decide := func(verb string, body any) *reply {
+			return bob.site.admin().do("POST /api/agents/"+eve.handle+"/"+verb, body)
+		}
+		eve.arrives(eve.send(carol, 1), "awaiting_approval")
+		decide("reject", nil).want(200, "tenant_id", "acme")
+		decide("approve", nil).want(400, "message", "~--org")
+		decide("approve", object{"tenant_id": "default"}).want(200, "tenant_id", "default")
+		decide("reject", nil).want(400)
+		eve.arrives(eve.send(carol, 2), "failed")
+		eve.arrives(eve.send(bob, 3), "delivered")
+	})
+}
+
+func TestADecisionEndsAHoldAtOnce(t *testing.T) {
+	each(t, func(w *world) {
+		alice, s := w.node("alpha").agent("alice"), w.stranger()
+		verdict := func(v string) {
+			s.onBatch(func([]wireItem) (int, func(wireItem) string) { return 200, func(wireItem) string { return v } })
+		}
+		verdict("pending")
+		sent := alice.send(s.agent("sam"), 1)
+		alice.arrives(sent, "awaiting_approval")
+		// After a long wait the next probe is minutes away, which is longer than this test waits.
+		var probes int
+		alice.site.offline(func(tx *store.Tx) error {
+			probes = s.asked("/inbox")
+			return tx.Do(`UPDATE holds SET tries = 100, since = 1`)
+		})
+		testenv.Eventually(w, "the hold is probed after the restart", func() bool { return s.asked("/inbox") > probes })
+		verdict("accepted")
+		s.node(alice.site).deliver(object{"kind": "decision", "id": sent.at("id"), "to": alice.did, "standing": "approved"}).want(200)
+		alice.arrives(sent, "delivered")
+	})
+}
+
+func TestABlockStopsWhatIsQueuedForAnOrganisationOnItsOwnDomain(t *testing.T) {
+	each(t, func(w *world) {
+		alice, beta := w.node("alpha").agent("alice"), w.node("beta")
+		key := beta.admin().do("POST /admin/orgs", object{"slug": "g", "domain": fmt.Sprint("gamma.localhost:", beta.Domain.Port())}).want(201).at("api_key")
+		gina := (&actor{site: beta, apiKey: key}).add("gina")
+		sent := alice.send(gina, 1)
+		alice.arrives(sent, "awaiting_approval")
+		alice.site.nobody().do("GET /a2a/"+gina.id+"/agent.json", nil).want(404) // whom a node writes to is its own affair
+		alice.site.admin().do("PUT /admin/domains/gamma.localhost", object{"rule": "block"}).want(200)
+		alice.arrives(sent, "failed").want(200, "delivery.code", "domain_blocked")
 	})
 }

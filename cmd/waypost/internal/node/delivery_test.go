@@ -157,3 +157,68 @@ func TestSendingIsSafeToRepeat(t *testing.T) {
 		bob.hasMessages(1)
 	})
 }
+
+func TestAKeyIsNotTakenForAnotherTaskOrStatus(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.neighbours()
+		yes := func(task string) *reply {
+			return alice.call(bob, "SendMessage", object{"message": userMessage("yes", "taskId", task), "configuration": object{"returnImmediately": true}}, "Idempotency-Key", "k")
+		}
+		yes(alice.begin(bob, "one")).want(200, "error", "")
+		yes(alice.begin(bob, "two")).want(200, "error.data.0.reason", "MESSAGE_CONFLICT")
+		reply := "POST /messages/" + bob.take().at("id") + "/reply"
+		bob.do(reply, object{"type": "a.b.c", "payload": 1, "status": "input_required"}, "Idempotency-Key", "k").want(201)
+		bob.do(reply, object{"type": "a.b.c", "payload": 1, "status": "completed"}, "Idempotency-Key", "k").want(409)
+	})
+}
+
+func TestBothNodesLearnThatAFailureEndedAConversation(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.pair()
+		// The result expires on its way.
+		id, request := alice.begin(bob, "one"), bob.take().at("id")
+		alice.site.stop()
+		bob.arrives(bob.answer(request, object{"payload": "lost", "ttl_sec": 0.001}).want(201), "failed")
+		alice.site.start()
+		alice.awaitTask(bob, id, "FAILED")
+		bob.take().want(200, "notice", "true", "conversation_status", "failed")
+
+		// The caller's organisation turns against the agent.
+		id, request = alice.begin(bob, "two"), bob.take().at("id")
+		alice.site.decide("reject", bob)
+		bob.answer(request, object{"payload": "unwelcome"}).want(201)
+		alice.awaitTask(bob, id, "FAILED").want(200, "result.status.message.parts.0.text", "~has rejected")
+
+		// An opening message expires with another behind it.
+		carol := alice.site.agent("carol")
+		opener := carol.do("POST /messages", object{"to_handle": bob.handle, "type": "a.b.c", "payload": 1, "ttl_sec": 2}).want(201)
+		carol.answer(opener.at("id"), object{"payload": 2}).want(201)
+		carol.arrives(opener, "failed")
+		bob.site.decide("approve", carol)
+		bob.await("GET /conversations/"+opener.at("conversation_id"), "status", "failed")
+	})
+}
+
+func TestATasksAnswerDoesNotFailForBeingUnread(t *testing.T) {
+	near(t, func(_ *world, alice, bob *actor) {
+		id := alice.begin(bob, "question")
+		answer := bob.answer(bob.take().at("id"), object{"payload": "answer", "ttl_sec": 2}).want(201)
+		alice.await("GET /api/messages/"+answer.at("id")+"/status", "status", "acked")
+		alice.awaitTask(bob, id, "COMPLETED")
+		bob.hasMessages(1)
+	})
+}
+
+func TestRevokingAnAgentReturnsWhatItLeavesUndone(t *testing.T) {
+	near(t, func(_ *world, alice, bob *actor) {
+		begun := alice.begin(bob, "taken, but not finished")
+		bob.take()
+		unread := alice.send(bob, "never taken")
+		alice.arrives(unread, "delivered")
+		// By now the sender's node would have to read the agent's document again.
+		alice.site.offline(func(tx *store.Tx) error { return tx.Do(`UPDATE agents SET checked_at = 1`) })
+		bob.do("DELETE /agents/me", nil).want(200)
+		alice.arrives(unread, "failed").want(200, "delivery.code", "recipient_revoked")
+		alice.awaitTask(bob, begun, "FAILED")
+	})
+}
