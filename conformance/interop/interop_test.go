@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -20,6 +21,19 @@ func needJS(t *testing.T) {
 	if _, err := os.Stat("js/node_modules"); err != nil {
 		testenv.Missing(t, "needs Node.js and the A2A SDK: run npm ci in conformance/interop/js")
 	}
+}
+
+// python returns the interpreter that has the A2A SDK.
+func python(t *testing.T) string {
+	t.Helper()
+	interpreter, err := filepath.Abs("python/.venv/bin/python")
+	if err == nil {
+		_, err = os.Stat(interpreter)
+	}
+	if err != nil {
+		testenv.Missing(t, "needs Python and the A2A SDK: in conformance/interop/python, run python3 -m venv .venv && .venv/bin/pip install -r requirements.txt")
+	}
+	return interpreter
 }
 
 // script runs a program on a file, with variables added, and fails the test if it fails.
