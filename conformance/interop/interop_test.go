@@ -1,12 +1,14 @@
-// Package interop_test runs other people's clients, unmodified, against real nodes.
+// Package interop_test runs other people's clients and servers, unmodified, against real nodes.
 package interop_test
 
 import (
-	"context"
-	"encoding/json"
+	"bytes"
+	"io/fs"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"testing"
 	"time"
 
@@ -16,11 +18,18 @@ import (
 
 func TestMain(m *testing.M) { testbed.Main(m) }
 
-func needJS(t *testing.T) {
+// nodeJS returns the Node.js that has the A2A SDKs when it runs in js/.
+func nodeJS(t *testing.T) string {
 	t.Helper()
-	if _, err := os.Stat("js/node_modules"); err != nil {
-		testenv.Missing(t, "needs Node.js and the A2A SDK: run npm ci in conformance/interop/js")
+	interpreter, err := exec.LookPath("node")
+	if err == nil {
+		_, err = os.Stat("js/node_modules")
 	}
+	if err != nil {
+		testenv.Missing(t, "needs Node.js and the A2A SDKs: run npm ci in conformance/interop/js")
+	}
+	dependOn(t, "js")
+	return interpreter
 }
 
 // python returns the interpreter that has the A2A SDK.
@@ -33,33 +42,91 @@ func python(t *testing.T) string {
 	if err != nil {
 		testenv.Missing(t, "needs Python and the A2A SDK: in conformance/interop/python, run python3 -m venv .venv && .venv/bin/pip install -r requirements.txt")
 	}
+	dependOn(t, "python")
 	return interpreter
 }
 
-// script runs a program on a file, with variables added, and fails the test if it fails.
-func script(t *testing.T, env []string, program string, args ...string) string {
+// dependOn looks at a folder's sources, so that go test drops its cached result when one changes.
+func dependOn(t *testing.T, folder string) {
 	t.Helper()
-	if _, err := os.Stat(args[len(args)-1]); err != nil { // also lets go test see the file change
+	err := filepath.WalkDir(folder, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil {
+			return err
+		}
+		if name := entry.Name(); entry.IsDir() && (name == "node_modules" || name == "__pycache__" || name[0] == '.') {
+			return fs.SkipDir
+		}
+		_, err = os.Stat(path)
+		return err
+	})
+	if err != nil {
 		t.Fatal(err)
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Env = testbed.Environment(env...)
-	output, err := cmd.CombinedOutput()
-	if err != nil {
-		t.Fatalf("%v\n%s", err, output)
-	}
-	return string(output)
 }
 
-func TestTheJSClientReachesAnAgentOnAnotherNode(t *testing.T) {
-	needJS(t)
-	t.Parallel()
-	alpha, beta := testbed.Start(t, testbed.Options{Name: "alpha"}), testbed.Start(t, testbed.Options{Name: "beta"})
-	alice, bob := alpha.AddAgent("alice"), beta.AddAgent("bob")
-	beta.Connect(bob, "--echo")
-	approve, _ := json.Marshal([]string{testbed.Binary(t), "approve", alice.Handle, "--url", beta.URL, "--admin-key", beta.AdminKey})
-	script(t, []string{"AGENT_URL=" + alpha.URL + "/a2a/" + bob.Handle + "/", "API_KEY=" + alice.APIKey, "APPROVE=" + string(approve)},
-		"node", "js/first-contact.test.js")
+// A language is where its programs are, and what runs them.
+type language struct {
+	folder      string
+	interpreter func(*testing.T) string
+}
+
+var (
+	inPython = language{"python", python}
+	inJS     = language{"js", nodeJS}
+)
+
+// command returns a run of the interpreter, in the language's folder.
+func (l language) command(t *testing.T, args ...string) *exec.Cmd {
+	t.Helper()
+	cmd := exec.Command(l.interpreter(t), args...)
+	cmd.Dir, cmd.Env = l.folder, testbed.Environment()
+	return cmd
+}
+
+// runToEnd runs a command with variables added, and returns its output. It has two minutes to succeed.
+func runToEnd(t *testing.T, cmd *exec.Cmd, env ...string) string {
+	t.Helper()
+	var output bytes.Buffer
+	cmd.Env, cmd.Stdout, cmd.Stderr = append(cmd.Env, env...), &output, &output
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	defer time.AfterFunc(2*time.Minute, func() { _ = cmd.Process.Kill() }).Stop()
+	if err := cmd.Wait(); err != nil {
+		t.Fatalf("%s: %v\n%s", cmd, err, &output)
+	}
+	return output.String()
+}
+
+// twoNodes has callers on alpha and agents on beta, which lets alpha's agents in.
+type twoNodes struct{ alpha, beta *testbed.Node }
+
+func startTwoNodes(t *testing.T) twoNodes {
+	t.Helper()
+	alpha := testbed.Start(t, testbed.Options{Name: "alpha"})
+	return twoNodes{alpha, testbed.Start(t, testbed.Options{Name: "beta", Flags: []string{"--allow-domain", alpha.Domain}})}
+}
+
+// host starts an A2A server that listens on PORT, makes it an agent of beta, and returns that agent's URL on alpha.
+func (n twoNodes) host(t *testing.T, name string, server *exec.Cmd) string {
+	t.Helper()
+	port := strconv.Itoa(testenv.FreePort(t))
+	address := net.JoinHostPort("127.0.0.1", port)
+	server.Env = append(server.Env, "PORT="+port)
+	process := testbed.Spawn(t, server)
+	testenv.Eventually(t, name+" listens", func() bool {
+		if process.Exited() {
+			t.Fatalf("%s did not start", name)
+		}
+		conn, err := net.Dial("tcp", address)
+		return err == nil && conn.Close() == nil
+	})
+	agent := n.beta.AddAgent(name)
+	n.beta.Connect(agent, "--a2a", "http://"+address)
+	return baseURL(n.alpha, agent)
+}
+
+// baseURL returns where a node serves an agent over A2A.
+func baseURL(node *testbed.Node, agent testbed.Agent) string {
+	return node.URL + "/a2a/" + agent.Handle + "/"
 }
