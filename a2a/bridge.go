@@ -60,6 +60,7 @@ type Call struct {
 	URL    string             // the base URL at which the caller reached this node
 	Client string             // the caller's network address
 
+	Media          string        // the Content-Type of its body
 	Version        string        // the A2A-Version that it asked for
 	Extensions     []string      // the A2A-Extensions that it asked for
 	Timeout        time.Duration // how long a blocking send may block

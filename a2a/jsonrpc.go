@@ -102,6 +102,8 @@ func (b *Bridge) serveOne(ctx context.Context, call *Call, body []byte, batched 
 	request, id, err := readRequest(body)
 	if err == nil {
 		err = b.admit(ctx, call, len(body))
+	} else if !batched && !codec.Valid(body) && !mayBeJSON(call.Media) {
+		err = contentTypeNotSupported.new("the body must be application/json, not %.60q", call.Media)
 	}
 	if err != nil {
 		return answerOf(id, nil, err)
@@ -123,6 +125,12 @@ func (b *Bridge) serveOne(ctx context.Context, call *Call, body []byte, batched 
 		return Answer{Status: http.StatusOK, Stream: stream}
 	}
 	return answer
+}
+
+// mayBeJSON counts the type that curl gives whatever it posts. A body that is JSON is taken under any type.
+func mayBeJSON(media string) bool {
+	media = strings.ToLower(media)
+	return media == "" || strings.Contains(media, "json") || strings.HasPrefix(media, "application/x-www-form-urlencoded")
 }
 
 func answerOf(id json.RawMessage, result any, err error) Answer {

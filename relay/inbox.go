@@ -45,6 +45,9 @@ func (in *Inboxes) Pull(ctx context.Context, agent *federation.Agent, p Pull) ([
 		if err != nil {
 			return nil, err
 		}
+		if ctx.Err() != nil {
+			return nil, in.giveBack(context.WithoutCancel(ctx), agent, messages)
+		}
 		wait := time.Until(deadline)
 		if len(messages) > 0 || wait <= 0 {
 			slices.SortFunc(messages, func(a, b *Message) int { return cmp.Compare(a.Seq, b.Seq) })
@@ -57,6 +60,15 @@ func (in *Inboxes) Pull(ctx context.Context, agent *federation.Agent, p Pull) ([
 			return nil, nil
 		}
 	}
+}
+
+// giveBack spares messages the wait for a lease whose caller has gone.
+func (in *Inboxes) giveBack(ctx context.Context, agent *federation.Agent, messages []*Message) (err error) {
+	for _, m := range messages {
+		_, _, failure := in.Nack(ctx, agent, m.ID, Nack{Attempt: m.Attempts})
+		err = cmp.Or(err, failure)
+	}
+	return err
 }
 
 // lease takes what is free. If nothing is, it says when the next lease runs out.

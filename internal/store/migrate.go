@@ -23,13 +23,14 @@ type migration struct {
 	AppliedAt Time `bun:",notnull"`
 }
 
+func migrationFiles() []string {
+	files, _ := fs.Glob(migrations, "migrations/*.sql") // fails only for a bad pattern
+	return files
+}
+
 // migrate applies what is missing in one transaction, and refuses a database
 // that a newer program has migrated.
-func (db *DB) migrate(ctx context.Context) error {
-	files, err := fs.Glob(migrations, "migrations/*.sql")
-	if err != nil {
-		return err
-	}
+func (db *DB) migrate(ctx context.Context, files []string) error {
 	return db.bun.RunInTx(ctx, nil, func(ctx context.Context, tx bun.Tx) error {
 		serialKey := "INTEGER PRIMARY KEY AUTOINCREMENT"
 		if db.postgres {

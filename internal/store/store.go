@@ -50,14 +50,18 @@ type DB struct {
 // Open opens the database at location, a postgres:// URL or the path of a SQLite
 // file, and brings its schema up to date.
 func Open(ctx context.Context, location string) (*DB, error) {
+	return open(ctx, location, migrationFiles())
+}
+
+func open(ctx context.Context, location string, schema []string) (*DB, error) {
 	db := &DB{jobs: make(chan *job), closing: make(chan struct{})}
-	open, writers := db.openSQLite, 1
+	connect, writers := db.openSQLite, 1
 	if IsPostgres(location) {
-		open, writers = db.openPostgres, postgresWriters
+		connect, writers = db.openPostgres, postgresWriters
 	}
-	err := open(ctx, location)
+	err := connect(ctx, location)
 	if err == nil {
-		err = db.migrate(ctx)
+		err = db.migrate(ctx, schema)
 	}
 	if err != nil {
 		return nil, errors.Join(err, db.Close())

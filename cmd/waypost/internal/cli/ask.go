@@ -77,8 +77,14 @@ type asking struct {
 
 func (q *asking) converse(ctx context.Context, text string, timeout time.Duration) error {
 	for again := true; again; text, again = q.prompt(ctx) {
-		turn, stop := context.WithTimeout(ctx, timeout)
-		err := q.follow(turn, text, q.show)
+		// However short the timeout, the user must learn the task's id.
+		turn, stop := context.WithCancel(ctx)
+		deadline, limit := time.Now().Add(timeout), time.AfterFunc(max(timeout, time.Minute), stop)
+		err := q.follow(turn, text, func(event *wire.Event) {
+			limit.Reset(time.Until(deadline))
+			q.show(event)
+		})
+		limit.Stop()
 		gaveUp := turn.Err() != nil && q.task.Status.State != ""
 		stop()
 		if q.endLine(); err != nil && !gaveUp {
