@@ -62,8 +62,9 @@ func TestTwoNodesPassTwice(t *testing.T) {
 	first := conformAll(t, nodes)
 	first.mustPass(t)
 	for _, check := range checks.All() {
-		if !strings.Contains(first.stdout, "2/2     "+check.Name+"\n") {
-			t.Errorf("the table does not show two passes of %q", check.Name)
+		runs := len(check.Subjects([]*driver.Node{{}, {}}))
+		if runs < 2 || !strings.Contains(first.stdout, fmt.Sprintf("%d/%d     %s\n", runs, runs, check.Name)) {
+			t.Errorf("the table does not show %d passes of %q, with two at least", runs, check.Name)
 		}
 	}
 

@@ -30,6 +30,11 @@ func TestMutantsFail(t *testing.T) {
 			line: "if err != nil || existing == nil || (existing.FromID == senderID && !existing.Notice) {", mutation: "if err != nil || existing == nil {",
 			run: "^MSG-2$", want: []string{"MSG-2"},
 		},
+		{
+			name: "shows a task to another caller", file: "relay/tasks.go",
+			line: "WHERE task AND initiator_id = $1 AND", mutation: "WHERE task AND (initiator_id = $1 OR TRUE) AND",
+			run: "^A2A-[78]$", want: []string{"A2A-8"},
+		},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			source := read(t, c.file)

@@ -23,6 +23,16 @@ func All() []Check {
 		domainChecks(),
 		sendingChecks(),
 		pairChecks(),
+		cardChecks(),
+		rpcChecks(),
+		taskChecks(),
+		streamChecks(),
+		listingChecks(),
+		pushChecks(),
+		bindingChecks(),
+		relayedTaskChecks(),
+		cancellationChecks(),
+		taskRefusalChecks(),
 	)
 }
 
@@ -31,30 +41,46 @@ type Check struct {
 	Rule string
 	Name string
 
-	// Exactly one of these is set.
-	single func(*scene)
-	paired func(*pair)
+	alone, paired bool // whether it is run on every node, and on every ordered pair
+	run           func(t *trial.T, network *peer.Network, first, last *driver.Node)
 }
 
 // onEach returns a check that is run on every node, with the scripted peer as the other party.
 func onEach(rule, name string, run func(*scene)) Check {
-	return Check{Rule: rule, Name: name, single: run}
+	return Check{Rule: rule, Name: name, alone: true, run: func(t *trial.T, network *peer.Network, node, _ *driver.Node) {
+		run(newScene(t, network, node))
+	}}
 }
 
 // across returns a check that is run on every ordered pair of nodes.
 func across(rule, name string, run func(*pair)) Check {
-	return Check{Rule: rule, Name: name, paired: run}
+	return Check{Rule: rule, Name: name, paired: true, run: func(t *trial.T, _ *peer.Network, first, second *driver.Node) {
+		run(newPair(t, first, second))
+	}}
+}
+
+// nearby returns a check that is run on every node, where one of its agents calls another over A2A.
+func nearby(rule, name string, run func(*call)) Check {
+	return Check{Rule: rule, Name: name, alone: true, run: func(t *trial.T, network *peer.Network, first, second *driver.Node) {
+		run(newCall(t, network, first, second))
+	}}
+}
+
+// nearAndFar is nearby for a check that is also run on every ordered pair, with the called agent on the second node.
+func nearAndFar(rule, name string, run func(*call)) Check {
+	check := nearby(rule, name, run)
+	check.paired = true
+	return check
 }
 
 // Subjects returns the nodes for each run of the check.
 func (c Check) Subjects(nodes []*driver.Node) (subjects [][]*driver.Node) {
 	for _, first := range nodes {
-		if c.single != nil {
+		if c.alone {
 			subjects = append(subjects, []*driver.Node{first})
-			continue
 		}
 		for _, second := range nodes {
-			if second != first {
+			if c.paired && second != first {
 				subjects = append(subjects, []*driver.Node{first, second})
 			}
 		}
@@ -64,11 +90,5 @@ func (c Check) Subjects(nodes []*driver.Node) (subjects [][]*driver.Node) {
 
 // Run runs the check on one of its Subjects.
 func (c Check) Run(ctx context.Context, network *peer.Network, subject []*driver.Node) trial.Outcome {
-	return trial.Run(ctx, func(t *trial.T) {
-		if c.single != nil {
-			c.single(newScene(t, network, subject[0]))
-		} else {
-			c.paired(newPair(t, subject[0], subject[1]))
-		}
-	})
+	return trial.Run(ctx, func(t *trial.T) { c.run(t, network, subject[0], subject[len(subject)-1]) })
 }

@@ -27,6 +27,7 @@ const (
 	open          = "open"
 	paused        = "paused"
 	inputRequired = "input_required"
+	authRequired  = "auth_required"
 	completed     = "completed"
 	failed        = "failed"
 	canceled      = "canceled"
@@ -125,7 +126,7 @@ func countsVersions(s *scene) {
 
 func infersNothing(s *scene) {
 	_, plain := s.ask("question")
-	s.bob.SendMessage(s.alice.Handle, "task", false)
+	s.bob.Client(s.alice.Handle).Begin("task")
 	for _, asked := range []protocol.Item{plain, s.arrival(s.peer, "task")} {
 		for _, kind := range []string{protocol.TypePlain, protocol.TypeUpdate, protocol.TypeError} {
 			s.Step("an answer of type %s to the %s", kind, asked.Content.Text())
@@ -181,10 +182,7 @@ func settlesCrossings(s *scene, bobInitiates bool) {
 
 // assign has Alice begin a task, and returns her request as Bob got it.
 func (s *scene) assign(text string) driver.Message {
-	item := s.hello(s.alice)
-	item.Conversation.Task, item.Conversation.ContextID = true, protocol.NewID()
-	item.Type, item.Content.Payload = protocol.TypeA2A, protocol.Encode([]driver.Part{{Text: text}})
-	s.post(protocol.Accepted, item)
+	s.post(protocol.Accepted, s.alice.Assign(s.bob.DID, text))
 	return received(s.T, s.bob, text)
 }
 
@@ -195,7 +193,7 @@ func movesTasks(s *scene) {
 		{protocol.TypeUpdate, "", open},
 		{protocol.TypeError, "", failed},
 		{protocol.TypePlain, inputRequired, inputRequired},
-		{protocol.TypePlain, "auth_required", "auth_required"},
+		{protocol.TypePlain, authRequired, authRequired},
 	} {
 		name := strings.TrimSpace("an answer of type " + c.kind + " " + c.named)
 		s.Step("%s", name)
@@ -213,7 +211,7 @@ func movesTasks(s *scene) {
 }
 
 func resumesTasks(s *scene) {
-	s.bob.SendMessage(s.alice.Handle, "task", false)
+	s.bob.Client(s.alice.Handle).Begin("task")
 	request := s.arrival(s.peer, "task")
 	if !request.Conversation.Task || request.Type != protocol.TypeA2A {
 		s.Failf("the request is not marked as a task of type %s: %s", protocol.TypeA2A, protocol.Encode(request))

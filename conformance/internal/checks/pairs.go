@@ -11,7 +11,6 @@ func pairChecks() []Check {
 	return []Check{
 		across("ADM-2", "first contact is held, approved, delivered in order and answered", firstContact),
 		across("ADM-4", "a rejected first contact comes back to its sender", rejectedContact),
-		across("CON-3", "an A2A SendMessage is completed by a plain answer", taskAcross),
 	}
 }
 
@@ -77,19 +76,4 @@ func rejectedContact(p *pair) {
 		comesBack(p.T, p.alice, message, "sender_rejected")
 	}
 	inboxIs(p.T, p.bob)
-}
-
-func taskAcross(p *pair) {
-	p.second.Approve(p.alice.DID)
-	var task driver.Task
-	p.Together(2, func(i int) {
-		if i == 0 {
-			task = p.alice.SendMessage(p.bob.Handle, "question", true)
-		} else {
-			p.bob.Reply(received(p.T, p.bob, "question"), "answer")
-		}
-	})
-	trial.Equal(p.T, "the task's state", task.Status.State, "TASK_STATE_COMPLETED")
-	trial.Equal(p.T, "the task's result", task.Texts(), []string{"answer"})
-	trial.Equal(p.T, "the state on the responder's node", p.bob.Status(task.ID), completed)
 }

@@ -112,19 +112,24 @@ func (a *Agent) Delivery(sent Message) string {
 }
 
 type conversation struct {
-	Status string `json:"status"`
+	Status  string `json:"status"`
+	Context string `json:"context_id,omitzero"`
+}
+
+func (a *Agent) conversation(id string) (c conversation) {
+	a.call(http.MethodGet, "/conversations/"+id, nil, &c)
+	return c
 }
 
 // Status returns the state of a conversation.
-func (a *Agent) Status(id string) string {
-	var c conversation
-	a.call(http.MethodGet, "/conversations/"+id, nil, &c)
-	return c.Status
-}
+func (a *Agent) Status(id string) string { return a.conversation(id).Status }
+
+// Context returns the id of a task's context.
+func (a *Agent) Context(id string) string { return a.conversation(id).Context }
 
 // Move asks to change the state of a conversation.
 func (a *Agent) Move(id, state string) *protocol.Response {
-	return a.try(http.MethodPatch, "/conversations/"+id+"/status", conversation{state})
+	return a.try(http.MethodPatch, "/conversations/"+id+"/status", conversation{Status: state})
 }
 
 // SetKeys gives the agent keys of its own.

@@ -50,10 +50,13 @@ func (s *Site) Serve(route string, handler http.HandlerFunc) {
 
 // Offer serves a handler at a new path, and returns its URL.
 func (s *Site) Offer(handler http.HandlerFunc) string {
-	path := s.prefix + "/" + protocol.NewID()
-	s.Serve(path, handler)
-	return protocol.Origin(s.Host) + path
+	path := "/" + protocol.NewID()
+	s.Serve(s.prefix+path, handler)
+	return s.URL(path)
 }
+
+// URL returns the address of a path at the site, whether or not anything is served there.
+func (s *Site) URL(path string) string { return protocol.Origin(s.Host) + s.prefix + path }
 
 // Close makes any further request to the site a failure.
 func (s *Site) Close() {
@@ -189,9 +192,23 @@ func (a *Agent) Claim(handle string) {
 	a.Publish()
 }
 
+// PublishCard names a card in the agent's document, at a URL that no node can guess.
+func (a *Agent) PublishCard(handler http.HandlerFunc) {
+	a.Document.Services = append(a.Document.Services, protocol.Service{ID: "#card", Type: protocol.CardService, Endpoint: a.Offer(handler)})
+	a.Publish()
+}
+
 // Begin returns a message that begins a conversation.
 func (a *Agent) Begin(to, text string) protocol.Item {
 	return a.Continue(protocol.Conversation{ID: protocol.NewID(), Initiator: a.DID}, to, text)
+}
+
+// Assign returns a message that begins a task in a new context.
+func (a *Agent) Assign(to, text string) protocol.Item {
+	item := a.Begin(to, text)
+	item.Conversation.Task, item.Conversation.ContextID = true, protocol.NewID()
+	item.Type, item.Content.Payload = protocol.TypeA2A, protocol.Encode(protocol.Parts{{Text: text}})
+	return item
 }
 
 // Answer returns a message in reply to one that the agent has got.

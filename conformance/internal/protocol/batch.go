@@ -92,6 +92,8 @@ type Content struct {
 	PayloadSchema string          `json:"payload_schema,omitzero"`
 	Metadata      json.RawMessage `json:"metadata,omitzero"`
 	Attestations  json.RawMessage `json:"sender_attestations,omitzero"`
+	A2A           json.RawMessage `json:"a2a,omitzero"`
+	Artifact      json.RawMessage `json:"artifact,omitzero"`
 }
 
 type words struct {

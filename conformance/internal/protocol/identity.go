@@ -18,6 +18,7 @@ import (
 const (
 	NodeService  = "WaypostNode"
 	InboxService = "WaypostInbox"
+	CardService  = "A2AAgentCard"
 )
 
 // Paths that every domain serves.

@@ -48,8 +48,8 @@ type Response struct {
 	request string
 }
 
-// Do sends the request.
-func (r *Request) Do(ctx context.Context, client *http.Client) (*Response, error) {
+// Open sends the request, and leaves the answer's body to be read and closed.
+func (r *Request) Open(ctx context.Context, client *http.Client) (*http.Response, error) {
 	request, err := http.NewRequestWithContext(ctx, r.Method, r.Origin+r.Target, bytes.NewReader(r.Body))
 	if err != nil {
 		return nil, err
@@ -59,7 +59,12 @@ func (r *Request) Do(ctx context.Context, client *http.Client) (*Response, error
 		// A node may refuse by Content-Length and hang up. Its answer would then be lost in a failed write.
 		request.Header.Set("Expect", "100-continue")
 	}
-	response, err := client.Do(request)
+	return client.Do(request)
+}
+
+// Do sends the request.
+func (r *Request) Do(ctx context.Context, client *http.Client) (*Response, error) {
+	response, err := r.Open(ctx, client)
 	if err != nil {
 		return nil, err
 	}
