@@ -26,33 +26,47 @@ var (
 	contentTypeNotSupported = problem{-32005, "CONTENT_TYPE_NOT_SUPPORTED"}
 	extensionRequired       = problem{-32008, "EXTENSION_SUPPORT_REQUIRED"}
 	versionNotSupported     = problem{-32009, "VERSION_NOT_SUPPORTED"}
+	// Over HTTP+JSON there is no code, so clients know this one by its reason too.
+	badParams = problem{jsonrpc2.CodeInvalidParams, "INVALID_PARAMS"}
 
 	// An agent may refuse a message with these. Any other error of its own only fails its task.
-	refusals = []problem{unsupportedOperation, contentTypeNotSupported, extensionRequired, {jsonrpc2.CodeInvalidParams, "INVALID_PARAMS"}}
+	refusals = []problem{unsupportedOperation, contentTypeNotSupported, extensionRequired, badParams}
 )
 
 // codeRefused is JSON-RPC's first code for a server's own use. It goes with an
 // HTTP status, for refusals on which A2A is silent.
 const codeRefused = -32000
 
+// A detail is a message of google.rpc's error model.
+type detail map[string]any
+
+func info(reason, domain string) detail {
+	return detail{"@type": "type.googleapis.com/google.rpc.ErrorInfo", "reason": reason, "domain": domain}
+}
+
+func (p problem) info() detail { return info(p.reason, "a2a-protocol.org") }
+
 func (p problem) new(format string, args ...any) *jsonrpc2.Error {
-	return withDetail(p.code, fmt.Sprintf(format, args...), "ErrorInfo", map[string]any{"reason": p.reason, "domain": "a2a-protocol.org"})
+	return withDetails(p.code, fmt.Sprintf(format, args...), p.info())
 }
 
 func invalidParams(field, description string) *jsonrpc2.Error {
-	return withDetail(jsonrpc2.CodeInvalidParams, field+" "+description, "BadRequest", map[string]any{
-		"fieldViolations": []map[string]string{{"field": field, "description": description}},
-	})
+	return withDetails(badParams.code, field+" "+description, detail{
+		"@type": "type.googleapis.com/google.rpc.BadRequest", "fieldViolations": []detail{{"field": field, "description": description}},
+	}, badParams.info())
 }
 
 func ownError(code int64, f *fault.Error) *jsonrpc2.Error {
-	return withDetail(code, f.Message, "ErrorInfo", map[string]any{"reason": strings.ToUpper(f.Code), "domain": "waypost"})
+	own := info(strings.ToUpper(f.Code), "waypost")
+	if code == badParams.code {
+		return withDetails(code, f.Message, badParams.info(), own)
+	}
+	return withDetails(code, f.Message, own)
 }
 
-func withDetail(code int64, message, kind string, detail map[string]any) *jsonrpc2.Error {
-	detail["@type"] = "type.googleapis.com/google.rpc." + kind
+func withDetails(code int64, message string, details ...detail) *jsonrpc2.Error {
 	e := &jsonrpc2.Error{Code: code, Message: message}
-	e.SetError([]any{detail})
+	e.SetError(details)
 	return e
 }
 
@@ -110,7 +124,7 @@ func Status(err error) *StatusError {
 	worded := new(StatusError)
 	worded.Error.Code, worded.Error.Status, worded.Error.Message = status, cmp.Or(statusNames[status], name), e.Message
 	if e.Data != nil {
-		_ = codec.Unmarshal(*e.Data, &worded.Error.Details) // withDetail wrote it
+		_ = codec.Unmarshal(*e.Data, &worded.Error.Details) // withDetails wrote it
 	}
 	return worded
 }

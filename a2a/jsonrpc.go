@@ -30,6 +30,7 @@ type Answer struct {
 	Status int
 	Body   any     // nil if nothing is owed
 	Stream *Stream // in place of a body; the caller must close it
+	Event  bool    // the caller expects a stream, and takes even an error only as an event
 	Cause  error   // the fault behind a status other than 200
 }
 
@@ -124,6 +125,7 @@ func (b *Bridge) serveOne(ctx context.Context, call *Call, body []byte, batched 
 		stream.id = id
 		return Answer{Status: http.StatusOK, Stream: stream}
 	}
+	answer.Event = call.dialect == legacy && streams(request.Method) && answer.Cause == nil
 	return answer
 }
 

@@ -8,7 +8,7 @@ import (
 	"github.com/sourcegraph/jsonrpc2"
 
 	"waypost/a2a/wire"
-	"waypost/a2a/wire/v03"
+	"waypost/a2a/wire/wire03"
 	"waypost/internal/codec"
 )
 
@@ -30,13 +30,13 @@ var methods = map[string]map[string]method{
 		"GetExtendedAgentCard":             plain((*Bridge).extendedCard),
 	},
 	legacy: {
-		"message/send":                        translated(v03.DecodeSend, (*Bridge).sendMessage, func(e *wire.Event) any { return v03.EncodeEvent(e, false) }),
-		"message/stream":                      translated(v03.DecodeSend, (*Bridge).sendStreaming, same),
+		"message/send":                        translated(wire03.DecodeSend, (*Bridge).sendMessage, func(e *wire.Event) any { return wire03.EncodeEvent(e, false) }),
+		"message/stream":                      translated(wire03.DecodeSend, (*Bridge).sendStreaming, same),
 		"tasks/get":                           translated(decode, (*Bridge).getTask, legacyTask),
 		"tasks/cancel":                        translated(decode, (*Bridge).cancelTask, legacyTask),
 		"tasks/resubscribe":                   plain((*Bridge).subscribe),
-		"tasks/pushNotificationConfig/set":    translated(v03.DecodePush, (*Bridge).createPush, v03.EncodePush),
-		"tasks/pushNotificationConfig/get":    translated(decodeLegacyPushName, (*Bridge).getPush, v03.EncodePush),
+		"tasks/pushNotificationConfig/set":    translated(wire03.DecodePush, (*Bridge).createPush, wire03.EncodePush),
+		"tasks/pushNotificationConfig/get":    translated(decodeLegacyPushName, (*Bridge).getPush, wire03.EncodePush),
 		"tasks/pushNotificationConfig/list":   translated(decodeLegacyPushName, (*Bridge).listPush, legacyPushList),
 		"tasks/pushNotificationConfig/delete": translated(decodeLegacyPushName, (*Bridge).deletePush, same),
 		"agent/getAuthenticatedExtendedCard":  plain((*Bridge).extendedCard),
@@ -104,7 +104,7 @@ func decode[P any](data []byte) (*P, error) {
 
 func same[R any](result R) any { return result }
 
-func legacyTask(t *wire.Task) any { return v03.EncodeEvent(&wire.Event{Task: t}, false) }
+func legacyTask(t *wire.Task) any { return wire03.EncodeEvent(&wire.Event{Task: t}, false) }
 
 func decodeLegacyPushName(data []byte) (*pushName, error) {
 	old, err := decode[struct {
@@ -117,7 +117,7 @@ func decodeLegacyPushName(data []byte) (*pushName, error) {
 func legacyPushList(list *pushList) any {
 	configs := make([]any, len(list.Configs))
 	for i, config := range list.Configs {
-		configs[i] = v03.EncodePush(config)
+		configs[i] = wire03.EncodePush(config)
 	}
 	return configs
 }

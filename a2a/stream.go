@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"waypost/a2a/wire"
-	"waypost/a2a/wire/v03"
+	"waypost/a2a/wire/wire03"
 	"waypost/internal/wake"
 )
 
@@ -89,7 +89,7 @@ func (s *Stream) Next(ctx context.Context, limit time.Duration) (items []any, mo
 func (s *Stream) word(event *wire.Event, last bool) any {
 	var worded any = event
 	if s.dialect == legacy {
-		worded = v03.EncodeEvent(event, last)
+		worded = wire03.EncodeEvent(event, last)
 	}
 	if s.id == nil {
 		return worded

@@ -123,7 +123,7 @@ func (t *task) apply(letter *relay.Letter) {
 	said := t.message(letter, content, extras)
 	switch {
 	case !fromAgent:
-		if t.refusal = nil; letter.MovedTo != relay.Canceled {
+		if t.refusal = nil; !letter.MovedTo.Final() {
 			t.remember(said)
 		}
 		said, extras = nil, new(wire.Extras)

@@ -97,6 +97,9 @@ func place(db store.Reader, senderID, id string) (existing *Message, free string
 // the message moved it, and tells whoever waits for it. The caller holds the locks
 // of both parties, so each sees its log grow in order.
 func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error {
+	if c.Task && m.Type == "" && m.MovedTo.Final() && !m.Answer && !m.Outbound && !m.Notice {
+		m.Type, m.Encoded = TypeStatusUpdate, codec.Must(endingOf(m.MovedTo))
+	}
 	switch {
 	case m.Outbound:
 		m.State = Queued
@@ -117,6 +120,11 @@ func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error
 		return err
 	}
 	return l.tellWatchers(tx, m, before.Status)
+}
+
+// endingOf is what an agent is told when its task is ended without a word: one that only pulls its inbox must hear of it too.
+func endingOf(status Status) Content {
+	return Content{Payload: codec.Must("The task has ended as " + string(status) + ".")}
 }
 
 // A page of messages ends once it holds this many bytes.

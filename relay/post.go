@@ -5,7 +5,6 @@ import (
 	"context"
 
 	"waypost/federation"
-	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -92,8 +91,7 @@ func (p *Post) Continue(ctx context.Context, by *federation.Principal, conversat
 		return nil, err
 	}
 	if thread.Task && d.Status == Canceled && d.Type == "" {
-		// An agent that only pulls its inbox must hear of this too.
-		d.Type, d.Content.Payload = TypeStatusUpdate, codec.Must("The task has been canceled.")
+		d.Type, d.Content = TypeStatusUpdate, endingOf(Canceled)
 	}
 	return p.resume(ctx, &sending{by: by, draft: &d, conversationID: thread.ID}, thread.Initiator, thread.Responder)
 }

@@ -36,7 +36,7 @@ func over(status string) bool {
 	return slices.Contains([]string{"completed", "failed", "canceled", "rejected"}, status)
 }
 
-func (j *Job) cancels() bool { return j.Request.MovedTo == "canceled" }
+func (j *Job) cancels() bool { return over(j.Request.MovedTo) }
 
 // Conversation returns the request's conversation as it is now, or ErrCanceled if it is over.
 func (j *Job) Conversation(ctx context.Context) (*client.Conversation, error) {

@@ -11,8 +11,10 @@ import (
 func TestEachKeyHasItsOwnRate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l := NewPerMinute(2, "calls")
-		if l.Take("a") != nil || l.Take("a") != nil || l.Take("b") != nil {
-			t.Fatal("a call within the limit was refused")
+		for _, key := range []string{"a", "a", "b"} {
+			if err := l.Take(key); err != nil {
+				t.Fatal(err)
+			}
 		}
 		refusal := fault.From(l.Take("a"))
 		if refusal.Kind != fault.Limited || refusal.RetryAfter.Round(time.Second) != 30*time.Second {

@@ -83,6 +83,11 @@ func (r routes) rpc(c *rest.Call, in *sending) (*a2a.Response, error) {
 	if echoExtensions(c, call); answer.Stream != nil {
 		return nil, send(ctx, c, answer.Stream)
 	}
+	if answer.Event && strings.Contains(c.Request.Header.Get("Accept"), "text/event-stream") {
+		stream, _ := c.Stream() // a client that has gone cannot be told
+		stream.Add("", "", answer.Body)
+		_ = stream.Flush()
+	}
 	c.Send(answer.Status, answer.Body)
 	return nil, nil
 }

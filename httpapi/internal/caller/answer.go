@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"waypost/a2a/wire"
-	"waypost/a2a/wire/v03"
+	"waypost/a2a/wire/wire03"
 	"waypost/internal/codec"
 )
 
@@ -40,7 +40,7 @@ func (c *Caller) read(status int, data []byte, bare bool) (*wire.Event, error) {
 	case codec.Kind(envelope.Result) != '{':
 		return nil, malformed("it has no result")
 	case c.Binding == JSONRPC03:
-		event, err = v03.DecodeEvent(envelope.Result)
+		event, err = wire03.DecodeEvent(envelope.Result)
 	case bare:
 		err = codec.UnmarshalLoose(envelope.Result, &event.Task)
 	default:

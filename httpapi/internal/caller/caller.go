@@ -16,7 +16,7 @@ import (
 	"github.com/tmaxmax/go-sse"
 
 	"waypost/a2a/wire"
-	"waypost/a2a/wire/v03"
+	"waypost/a2a/wire/wire03"
 	"waypost/internal/codec"
 )
 
@@ -77,7 +77,7 @@ func (c *Caller) Send(ctx context.Context, request *wire.SendRequest, header htt
 	own.Tenant = c.Tenant
 	var params any = own
 	if c.Binding == JSONRPC03 {
-		params = v03.EncodeSend(request)
+		params = wire03.EncodeSend(request)
 	}
 	if stream {
 		return c.call(ctx, sendStreaming, "", params, header)

@@ -169,6 +169,11 @@ func TestACancellationReachesTheAgent(t *testing.T) {
 		alice.call(bob, "CancelTask", object{"id": id}).want(200, "error.code", "-32002")
 		bob.take().want(200, "conversation_id", id, "type", "rine.v1.status_update", "conversation_status", "canceled")
 		bob.answer(request.at("id"), object{"payload": "too late"}).want(409)
+
+		id = alice.begin(bob, "ended in another way")
+		bob.take()
+		alice.do("PATCH /conversations/"+id+"/status", object{"status": "failed"}).want(200)
+		bob.take().want(200, "conversation_id", id, "conversation_status", "failed")
 	})
 }
 

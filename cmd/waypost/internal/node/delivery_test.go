@@ -165,7 +165,7 @@ func TestAKeyIsNotTakenForAnotherTaskOrStatus(t *testing.T) {
 			return alice.call(bob, "SendMessage", object{"message": userMessage("yes", "taskId", task), "configuration": object{"returnImmediately": true}}, "Idempotency-Key", "k")
 		}
 		yes(alice.begin(bob, "one")).want(200, "error", "")
-		yes(alice.begin(bob, "two")).want(200, "error.data.0.reason", "MESSAGE_CONFLICT")
+		yes(alice.begin(bob, "two")).want(200, "error.data.1.reason", "MESSAGE_CONFLICT")
 		reply := "POST /messages/" + bob.take().at("id") + "/reply"
 		bob.do(reply, object{"type": "a.b.c", "payload": 1, "status": "input_required"}, "Idempotency-Key", "k").want(201)
 		bob.do(reply, object{"type": "a.b.c", "payload": 1, "status": "completed"}, "Idempotency-Key", "k").want(409)

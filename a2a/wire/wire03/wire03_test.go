@@ -1,4 +1,4 @@
-package v03
+package wire03
 
 import (
 	"testing"

@@ -1,5 +1,5 @@
-// Package v03 translates between the JSON of A2A 0.3 and the types of package wire.
-package v03
+// Package wire03 translates between the JSON of A2A 0.3 and the types of package wire.
+package wire03
 
 import (
 	"encoding/json"
