@@ -19,9 +19,10 @@ func (f agentFunc) Handle(ctx context.Context, job *connector.Job) error { retur
 func (a *actor) connect(agent connector.Agent) (stop func()) {
 	w := a.site.w
 	ctx, cancel := context.WithCancel(w.Context())
+	node := client.New(a.site.URL, a.apiKey)
 	var running sync.WaitGroup
 	running.Go(func() {
-		if err := connector.Run(ctx, client.New(a.site.URL, a.apiKey), agent, connector.Options{}); err != nil {
+		if err := connector.Run(ctx, node, agent, connector.Options{}); err != nil {
 			w.Error(err)
 		}
 	})
