@@ -78,10 +78,6 @@ func IsPostgres(location string) bool {
 }
 
 func (db *DB) openSQLite(ctx context.Context, path string) error {
-	path, err := filepath.Abs(path)
-	if err != nil {
-		return err
-	}
 	// Wake-ups do not cross processes, so a second one on this file would miss messages.
 	lock := flock.New(path + ".lock")
 	if locked, err := lock.TryLock(); err != nil {
@@ -91,14 +87,8 @@ func (db *DB) openSQLite(ctx context.Context, path string) error {
 	}
 	db.closers = append(db.closers, lock.Unlock)
 
-	// The file holds the node's private key. SQLite would create it readable by all.
-	if file, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600); err == nil {
-		_ = file.Close()
-	}
-	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: url.Values{"_pragma": {
-		"busy_timeout(10000)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)", "foreign_keys(ON)", "temp_store(MEMORY)",
-	}}.Encode()}
-	pool, err := sql.Open("sqlite", dsn.String())
+	createPrivate(path)
+	pool, err := openFile(path, "rwc", "journal_mode(WAL)", "temp_store(MEMORY)")
 	if err != nil {
 		return err
 	}
@@ -113,6 +103,26 @@ func (db *DB) openSQLite(ctx context.Context, path string) error {
 	db.reads = reads
 	db.writeSession = func(context.Context) (session, func(), error) { return writes, func() {}, nil }
 	return nil
+}
+
+// openFile opens a SQLite file in the mode ro or rwc, with full sync.
+func openFile(path, mode string, pragmas ...string) (*sql.DB, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: url.Values{
+		"mode":    {mode},
+		"_pragma": append([]string{"busy_timeout(10000)", "synchronous(FULL)", "fullfsync(ON)", "foreign_keys(ON)"}, pragmas...),
+	}.Encode()}
+	return sql.Open("sqlite", dsn.String())
+}
+
+// createPrivate makes a missing database file. It will hold the node's private key, and SQLite would make it readable by all.
+func createPrivate(path string) {
+	if file, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600); err == nil {
+		_ = file.Close()
+	}
 }
 
 func (db *DB) openPostgres(ctx context.Context, location string) error {
@@ -159,7 +169,10 @@ func (db *DB) Ping(ctx context.Context) error {
 func (db *DB) Close() error {
 	close(db.closing)
 	db.writers.Wait()
-	var err error
+	return db.disconnect()
+}
+
+func (db *DB) disconnect() (err error) {
 	for i := len(db.closers) - 1; i >= 0; i-- {
 		err = errors.Join(err, db.closers[i]())
 	}

@@ -77,7 +77,7 @@ Every flag can also be set by a variable: --data by WAYPOST_DATA, and so on.`,
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Run a node:", []*cobra.Command{a.demo(), a.serve()}},
+		{"Run a node:", []*cobra.Command{a.demo(), a.serve(), a.backup(), a.restore()}},
 		{"Administer it:", []*cobra.Command{a.agent(), a.pending(), a.decide("approve"), a.decide("reject"), a.peers()}},
 		{"Act as an agent:", []*cobra.Command{a.send(), a.status(), a.inbox(), a.reply(), a.ask(), a.connect()}},
 	} {

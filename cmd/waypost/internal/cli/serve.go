@@ -41,8 +41,7 @@ other node speaks HTTPS to its peers, and registering needs its admin key.`,
 	flags := cmd.Flags()
 	flags.StringVar(&s.Domain, "domain", "", "the domain in this node's handles; it cannot change later (default localhost, on the port it listens on)")
 	flags.StringVar(&s.Listen, "listen", "", "the address to listen on (default 127.0.0.1:8080, or the domain's port)")
-	flags.StringVar(&s.Data, "data", "", "the folder for the database and the admin key (default $WAYPOST_HOME/data)")
-	flags.StringVar(&s.DatabaseURL, "database-url", "", "use this PostgreSQL database instead of SQLite")
+	storageFlags(cmd, &s)
 	flags.StringVar(&s.AdminKey, "admin-key", "", "the admin key (default: one made and kept in --data); safer in WAYPOST_ADMIN_KEY")
 	flags.StringVar(&s.Registration, "registration", "open", "open, or approval_required to approve every agent yourself")
 	flags.StringArrayVar(&s.AllowDomains, "allow-domain", nil, "approve agents of this exact host and port at once; may be repeated")
@@ -52,6 +51,11 @@ other node speaks HTTPS to its peers, and registering needs its admin key.`,
 	flags.StringVar(&s.CAFile, "ca-file", "", "also trust the certificate authorities in this PEM file")
 	flags.StringArrayVar(&s.AllowNetworks, "allow-network", nil, "a private range that the node may dial, such as 10.0.0.0/8; may be repeated")
 	return cmd
+}
+
+func storageFlags(cmd *cobra.Command, s *node.Settings) {
+	cmd.Flags().StringVar(&s.Data, "data", "", "the folder for the database and the admin key (default $WAYPOST_HOME/data)")
+	cmd.Flags().StringVar(&s.DatabaseURL, "database-url", "", "use this PostgreSQL database instead of SQLite")
 }
 
 func (a *app) announce(n *node.Node, s *node.Settings, chosenData string) error {

@@ -44,10 +44,14 @@ func (f Folder) ensureAdminKey() (string, error) {
 		return key, err
 	}
 	key = secret.New("wp_admin_")
+	return key, f.keepAdminKey(key)
+}
+
+func (f Folder) keepAdminKey(key string) error {
 	if err := WriteFile(f.AdminKeyFile(), []byte(key+"\n")); err != nil {
-		return "", fmt.Errorf("cannot keep the admin key: %w", err)
+		return fmt.Errorf("cannot keep the admin key: %w", err)
 	}
-	return key, nil
+	return nil
 }
 
 // WriteFile replaces a file whole or not at all, readable by its owner only.

@@ -58,12 +58,10 @@ type site struct {
 
 func (w *world) node(name string, edits ...func(*node.Settings)) *site {
 	w.Helper()
-	s := &site{w: w, database: w.engine(w), settings: node.Settings{
+	s := &site{w: w, settings: node.Settings{
 		Domain: fmt.Sprintf("%s.localhost:%d", name, testenv.FreePort(w)), Version: "test",
 	}}
-	if s.settings.Data = strings.TrimSuffix(s.database, "waypost.db"); store.IsPostgres(s.database) {
-		s.settings.Data, s.settings.DatabaseURL = w.TempDir(), s.database
-	}
+	s.keepIn(w.engine)
 	for _, edit := range edits {
 		edit(&s.settings)
 	}
@@ -75,6 +73,15 @@ func (w *world) node(name string, edits ...func(*node.Settings)) *site {
 		}
 	})
 	return s
+}
+
+// keepIn gives the node a new folder and database.
+func (s *site) keepIn(engine storetest.Engine) {
+	s.database = engine(s.w)
+	s.settings.Data, s.settings.DatabaseURL = strings.TrimSuffix(s.database, "waypost.db"), ""
+	if store.IsPostgres(s.database) {
+		s.settings.Data, s.settings.DatabaseURL = s.w.TempDir(), s.database
+	}
 }
 
 // pair returns alice on one node and bob on another that has approved her.

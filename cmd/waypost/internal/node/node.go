@@ -94,15 +94,24 @@ func Start(ctx context.Context, s Settings, log *slog.Logger) (_ *Node, err erro
 	return n, nil
 }
 
-func (s *Settings) openDatabase(ctx context.Context) (*store.DB, error) {
+// database returns the location of the node's database.
+func (s *Settings) database() (string, error) {
 	location := strings.TrimSpace(s.DatabaseURL)
 	if location != "" && !store.IsPostgres(location) {
-		return nil, errors.New("--database-url must begin with postgres://; leave it out to use SQLite in the --data folder")
+		return "", errors.New("--database-url must begin with postgres://; leave it out to use SQLite in the --data folder")
+	}
+	return cmp.Or(location, Folder(s.Data).file("waypost.db")), nil
+}
+
+func (s *Settings) openDatabase(ctx context.Context) (*store.DB, error) {
+	location, err := s.database()
+	if err != nil {
+		return nil, err
 	}
 	if err := os.MkdirAll(s.Data, 0o700); err != nil {
 		return nil, fmt.Errorf("--data: %w", err)
 	}
-	return store.Open(ctx, cmp.Or(location, Folder(s.Data).file("waypost.db")))
+	return store.Open(ctx, location)
 }
 
 // settle fixes the admin key and leaves the node's address for commands to find.
