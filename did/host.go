@@ -3,6 +3,7 @@ package did
 import (
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/net/idna"
 
@@ -27,6 +28,9 @@ func ParseHost(s string) (Host, error) {
 	}
 	if len(s) > 1024 {
 		return invalid("it is too long")
+	}
+	if !utf8.ValidString(s) { // IDNA would encode the stray bytes, as a name that it then refuses
+		return invalid("it is not UTF-8")
 	}
 	if strings.Contains(s, "/") {
 		return invalid("give the name alone, without scheme or path")

@@ -85,7 +85,7 @@ func TestWellFormedIdentifiersRoundTrip(t *testing.T) {
 }
 
 func FuzzParseWeb(f *testing.F) {
-	for _, seed := range []string{"did:web:a.test%3A8443:x", "did:web:xn--bcher-kva.test.", "did:web:a.test:%2e"} {
+	for _, seed := range []string{"did:web:a.test%3A8443:x", "did:web:xn--bcher-kva.test.", "did:web:a.test:%2e", "\xf0000"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
