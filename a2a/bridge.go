@@ -9,7 +9,6 @@
 package a2a
 
 import (
-	"context"
 	"strings"
 	"time"
 
@@ -17,17 +16,9 @@ import (
 	"waypost/did"
 	"waypost/federation"
 	"waypost/internal/egress"
-	"waypost/internal/fault"
 	"waypost/internal/limit"
 	"waypost/internal/memo"
 	"waypost/relay"
-)
-
-const (
-	// One agent takes this many addresses' worth of anonymous calls.
-	guestsPerAgent  = 10
-	maxGuestRequest = 256 << 10
-	guestTTL        = 24 * time.Hour
 )
 
 // Bridge translates between A2A and the relay.
@@ -88,28 +79,4 @@ func (c *Call) version() (string, error) {
 		return asked, nil
 	}
 	return "", versionNotSupported.new("this node speaks A2A 1.0 and 0.3, not %.20q", c.Version)
-}
-
-func (c *Call) guest() bool { return c.By.Agent() != nil && c.By.Agent().IsGuest() }
-
-// admit settles who is calling, given the size of the request's body.
-func (b *Bridge) admit(ctx context.Context, call *Call, size int) error {
-	if agent := call.By.Agent(); agent != nil && !agent.Local() && size > 0 {
-		return call.By.MustProveBody() // the method is in the body
-	}
-	if !call.By.Anonymous() {
-		return nil
-	}
-	guest, agent, err := b.registry.Guest(ctx, call.By, call.Agent)
-	if err != nil {
-		return err
-	}
-	if size > maxGuestRequest {
-		return fault.TooLarge.New("too_large", "without a credential, a request is limited to 256 KiB")
-	}
-	if err := b.guestsByAddress.Take(limit.Network(call.Client)); err != nil {
-		return err
-	}
-	call.By, call.As, call.IdempotencyKey = guest, federation.Address{}, "" // a key would be shared by all guests
-	return b.guestsByAgent.Take(agent.ID)
 }

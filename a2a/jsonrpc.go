@@ -1,14 +1,10 @@
 package a2a
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
-	"fmt"
 	"net/http"
-	"strconv"
 	"strings"
-	"sync"
 
 	"github.com/sourcegraph/jsonrpc2"
 
@@ -34,8 +30,6 @@ type Answer struct {
 	Cause  error   // the fault behind a status other than 200
 }
 
-const maxBatch = 100
-
 var null = json.RawMessage("null")
 
 func failure(id json.RawMessage, e *jsonrpc2.Error) *Response {
@@ -57,46 +51,7 @@ func (b *Bridge) ServeRPC(ctx context.Context, call *Call, body []byte) Answer {
 	if codec.Kind(body) != '[' || codec.Unmarshal(body, &batch) != nil {
 		return b.serveOne(ctx, call, body, false)
 	}
-	if len(batch) == 0 || len(batch) > maxBatch {
-		e := &jsonrpc2.Error{Code: jsonrpc2.CodeInvalidRequest, Message: fmt.Sprintf("a batch holds 1 to %d requests", maxBatch)}
-		return Answer{Status: http.StatusOK, Body: failure(null, e)}
-	}
-	answers := make([]Answer, len(batch))
-	var serving sync.WaitGroup
-	for i, request := range batch {
-		own := *call
-		if own.IdempotencyKey != "" {
-			own.IdempotencyKey += "/" + strconv.Itoa(i)
-		}
-		serving.Go(func() {
-			defer func() {
-				if cause := recover(); cause != nil { // the HTTP server guards only its own goroutine
-					answers[i] = answerOf(null, nil, fmt.Errorf("panic: %v", cause))
-				}
-			}()
-			answers[i] = b.serveOne(ctx, &own, request, true)
-		})
-	}
-	serving.Wait()
-	return gather(answers)
-}
-
-// gather joins the answers of a batch. It has a status other than 200 only if all of them have that one.
-func gather(answers []Answer) Answer {
-	whole, bodies := Answer{Status: answers[0].Status}, []any{}
-	for _, answer := range answers {
-		if answer.Body != nil {
-			bodies = append(bodies, answer.Body)
-		}
-		if answer.Status != whole.Status {
-			whole.Status = http.StatusOK
-		}
-		whole.Cause = cmp.Or(whole.Cause, answer.Cause)
-	}
-	if len(bodies) > 0 {
-		whole.Body = bodies
-	}
-	return whole
+	return b.serveBatch(ctx, call, batch)
 }
 
 func (b *Bridge) serveOne(ctx context.Context, call *Call, body []byte, batched bool) Answer {

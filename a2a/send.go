@@ -46,6 +46,9 @@ func (b *Bridge) submit(ctx context.Context, call *Call, params *wire.SendReques
 	if err == nil {
 		err = b.negotiate(ctx, call, agent)
 	}
+	if err == nil {
+		err = b.checkGuestContext(ctx, call, agent, message.ContextID)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -71,6 +74,9 @@ func (b *Bridge) resume(ctx context.Context, call *Call, message *wire.Message, 
 		return nil, invalidParams("message.contextId", "is not that of the task")
 	}
 	if err := b.negotiate(ctx, call, t.thread.Responder); err != nil {
+		return nil, err
+	}
+	if err := b.checkGuestTask(ctx, call, t.thread); err != nil {
 		return nil, err
 	}
 	draft.As = t.thread.Initiator.Address()

@@ -33,6 +33,7 @@ type task struct {
 	position int64      // the Seq of the last entry applied
 	statusAt store.Time // as the conversation's StatusAt was then
 	size     int        // the bytes read so far
+	asked    int        // those of them that the caller sent
 	moved    bool       // the conversation has left its first state
 	held     bool       // the request awaits the other node's approval
 
@@ -123,7 +124,7 @@ func (t *task) apply(letter *relay.Letter) {
 	said := t.message(letter, content, extras)
 	switch {
 	case !fromAgent:
-		if t.refusal = nil; !letter.MovedTo.Final() {
+		if t.refusal, t.asked = nil, t.asked+len(letter.Encoded); !letter.MovedTo.Final() {
 			t.remember(said)
 		}
 		said, extras = nil, new(wire.Extras)

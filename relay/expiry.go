@@ -78,6 +78,8 @@ func (l *ledger) lapse(tx *store.Tx, m *Message) error {
 		return err
 	case m.Code == codeRevoked && (!taken || (c.Task && !m.Answer && !c.Status.Final())):
 		return l.fail(tx, m, codeRevoked, "its recipient has been revoked")
+	case taken && c.Task && !m.Answer && c.Status == Open && m.Attempts > 0:
+		return l.fail(tx, m, "expired", "its time to live ran out after its recipient had stopped working on it")
 	case taken:
 		return l.mark(tx, m, Acked, "", "")
 	}

@@ -1,7 +1,9 @@
 package node_test
 
 import (
+	"bytes"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -9,6 +11,8 @@ import (
 
 	"waypost/cmd/waypost/internal/node"
 	"waypost/httpapi/connector"
+	"waypost/internal/store"
+	"waypost/internal/store/storetest"
 )
 
 // Each step is a mistake that another A2A server has made.
@@ -256,6 +260,59 @@ func TestAnonymousCallers(t *testing.T) {
 			w.Error("there is no Retry-After")
 		}
 		beta.agent("dave").ask(bob, "a credential is not limited", nil)
+	})
+}
+
+// open lets anyone call an actor, and returns such a caller.
+func (a *actor) open() *actor {
+	a.do("PATCH /agents/me/a2a", object{"a2a_anonymous": true}).want(200)
+	return a.site.nobody()
+}
+
+func TestAnonymousCallersCannotMeetInAContext(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.neighbours()
+		nobody := bob.open()
+		bob.connect(connector.Echo{})
+		send := func(by *actor, context string) *reply {
+			return by.call(bob, "SendMessage", object{"message": userMessage("x", "contextId", context)})
+		}
+		send(alice, "default").want(200, "result.task.contextId", "default")
+		send(nobody, "default").want(200, "error.code", "-32602", "error.message", "~contextId")
+		issued := nobody.ask(bob, "x", nil).at("result.task.contextId")
+		send(nobody, issued).want(200, "result.task.contextId", issued)
+	})
+}
+
+func TestATaskAndABatchCannotGrowWithoutBound(t *testing.T) {
+	t.Parallel()
+	bob := newWorld(t, storetest.SQLite).node("beta").agent("bob")
+	nobody := bob.open()
+	id := nobody.begin(bob, "x")
+	more := object{"message": userMessage(strings.Repeat("x", 250<<10), "taskId", id), "configuration": object{"returnImmediately": true, "historyLength": 0}}
+	for range 5 {
+		nobody.call(bob, "SendMessage", more).want(200, "result.task.id", id)
+	}
+	nobody.call(bob, "SendMessage", more).want(413, "error.message", "~1 MiB")
+
+	answers := nobody.do("POST /a2a/bob", slices.Repeat([]object{rpc("GetTask", object{"id": id})}, 50), "A2A-Version", "1.0")
+	served, refused := bytes.Count(answers.raw, []byte(`"result"`)), bytes.Count(answers.raw, []byte("have passed 16 MiB"))
+	if served != 14 || refused != 36 {
+		t.Errorf("%d were served and %d refused, in %d bytes", served, refused, len(answers.raw))
+	}
+}
+
+func TestATaskFailsIfItsTimeRunsOutAfterItsWorkerHasGone(t *testing.T) {
+	each(t, func(w *world) {
+		bob := w.node("beta").agent("bob")
+		nobody := bob.open()
+		id := nobody.begin(bob, "x")
+		request := bob.do("POST /agents/me/inbox/pull", nil).at("items.0.message.id")
+		bob.answer(request, object{"type": "rine.v1.status_update", "payload": "working"}).want(201)
+		bob.site.offline(func(tx *store.Tx) error {
+			return tx.Do(`UPDATE messages SET expires_at = 1, lease_until = 1 WHERE id = $1`, request)
+		})
+		nobody.awaitTask(bob, id, "FAILED").want(200, "result.status.message.parts.0.text", "~stopped working")
 	})
 }
 
