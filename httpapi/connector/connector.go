@@ -96,9 +96,13 @@ func Run(ctx context.Context, node *client.Client, agent Agent, o Options) error
 
 func (c *connector) start(ctx context.Context, lease *client.Lease) {
 	conversation := lease.Message.ConversationID
-	job := &Job{Request: lease.Message, connector: c, lease: lease, done: make(chan struct{})}
+	if c.handOver(lease) {
+		return
+	}
+	job := &Job{Request: lease.Message, connector: c, done: make(chan struct{})}
+	job.lease.Store(lease)
 	jobCtx, stop := context.WithCancelCause(ctx)
-	job.stop = stop
+	job.stop, job.stopped = stop, jobCtx.Err
 	c.slots <- struct{}{}
 	c.mu.Lock()
 	job.previous, c.last[conversation] = c.last[conversation], job
@@ -117,6 +121,21 @@ func (c *connector) start(ctx context.Context, lease *client.Lease) {
 		close(job.done)
 		<-c.slots
 	})
+}
+
+// handOver gives a lease to the job that is still working on its request, as one is
+// after the node was down for longer than a lease. If anyone else has held the
+// request in between, that job is out of date and is left to lose its lease.
+func (c *connector) handOver(lease *client.Lease) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for job := c.last[lease.Message.ConversationID]; job != nil; job = job.previous {
+		if job.Request.ID == lease.Message.ID && job.stopped() == nil && job.lease.Load().Attempt+1 == lease.Attempt {
+			job.lease.Store(lease)
+			return true
+		}
+	}
+	return false
 }
 
 // persist repeats a call to the node for as long as its failure may pass.

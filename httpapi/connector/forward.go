@@ -24,6 +24,8 @@ const (
 	upstreamPatience = 30 * time.Second
 	// How long a canceled job waits to learn which of the server's tasks it has begun.
 	cancelPatience = 10 * time.Second
+	// How long a task that needs a credential is watched, in case it is given one by other means.
+	credentialPatience = 5 * time.Minute
 
 	codeUnsupported = -32004
 	codeNoMethod    = -32601
@@ -42,7 +44,7 @@ func linkOf(note []byte) (l link) {
 }
 
 // Handle implements Agent.
-func (u *Upstream) Handle(ctx context.Context, job *Job) error {
+func (u *Upstream) Handle(ctx context.Context, job *Job) (err error) {
 	conversation, err := job.Conversation(ctx)
 	if err != nil {
 		return err
@@ -50,19 +52,23 @@ func (u *Upstream) Handle(ctx context.Context, job *Job) error {
 	if job.Request.Encryption != "none" {
 		return errors.New("this agent holds no keys, and cannot read an encrypted message")
 	}
-	m := &mirror{job: job, task: conversation.Task, link: linkOf(conversation.Note), sent: map[string]*wire.Artifact{}}
+	m := &mirror{job: job, task: conversation.Task, link: linkOf(conversation.Note), sent: map[string]*wire.Artifact{}, identified: func(string) {}}
 	defer func() {
-		if canceled(ctx) {
+		// No one will hear what else comes of the server's task.
+		if canceled(ctx) || (isOwn(err) && ctx.Err() == nil) {
+			ctx, stop := context.WithTimeout(context.WithoutCancel(ctx), cancelPatience)
+			defer stop()
 			u.cancelTask(ctx, job, m.link.TaskID)
 		}
 	}()
 	m.link.ContextID = cmp.Or(m.link.ContextID, linkOf(conversation.ContextNote).ContextID)
+	if m.link.ContextID == "" && conversation.Task {
+		m.link.ContextID, m.identified = u.contexts.join(ctx, conversation)
+		defer m.identified("")
+	}
 	if m.link.TaskID == "" || (m.link.Request != job.Request.ID && !job.forwarded) {
-		if err := u.forward(ctx, conversation, m); err != nil {
+		if err := u.forward(ctx, conversation, m); err != nil || job.finished {
 			return err
-		}
-		if m.settled() {
-			return m.settle(ctx)
 		}
 	}
 	return u.follow(ctx, m)
@@ -93,6 +99,11 @@ func (u *Upstream) forward(ctx context.Context, conversation *client.Conversatio
 	m.resuming, m.link.Request = m.link.TaskID != "", ""
 	// Without a stream, only a prompt answer gives the task's id in time to cancel it.
 	request.Configuration.ReturnImmediately = !u.card.Capabilities.Streaming && !m.resuming
+	if m.resuming && !m.job.repeated() {
+		if task, err := u.caller.Get(ctx, m.link.TaskID); err == nil && task.Status.State.Interrupted() {
+			m.assume(task)
+		}
+	}
 	var wait patience
 	for {
 		err := m.mirror(ctx, func(ctx context.Context) caller.Events {
@@ -129,7 +140,7 @@ func (u *Upstream) refuse(ctx context.Context, m *mirror, refusal *caller.Error)
 // follow mirrors a task that the server has, until it ends or needs its caller.
 func (u *Upstream) follow(ctx context.Context, m *mirror) error {
 	var wait patience
-	streaming := u.card.Capabilities.Streaming
+	streaming, active := u.card.Capabilities.Streaming, time.Now()
 	for pause := 20 * time.Millisecond; ; pause = min(2*pause, time.Second) {
 		m.resuming = false
 		err := m.mirror(ctx, func(ctx context.Context) caller.Events {
@@ -146,11 +157,16 @@ func (u *Upstream) follow(ctx context.Context, m *mirror) error {
 				streaming, err = refusal.Code != codeUnsupported && refusal.Code != codeNoMethod, nil
 			}
 		}
+		if !m.settled() {
+			active = time.Now()
+		}
 		switch {
 		case ctx.Err() != nil || isOwn(err):
 			return cmp.Or(ctx.Err(), err)
-		case m.settled():
-			return m.settle(ctx)
+		case m.job.finished:
+			return nil
+		case m.settled() && (m.job.superseded() || time.Since(active) > credentialPatience):
+			return m.job.settle(ctx)
 		case err == nil:
 			wait = patience{}
 			sleep(ctx, pause)
@@ -183,6 +199,7 @@ func (u *Upstream) interject(ctx context.Context, job *Job) {
 	}
 }
 
+// cancel waits for a server that is offline, as a request would.
 func (u *Upstream) cancel(ctx context.Context, job *Job) {
 	if conversation, err := job.connector.conversation(ctx, job.Request.ConversationID); err == nil && (job.previous == nil || !job.previous.canceledUpstream) {
 		u.cancelTask(ctx, job, linkOf(conversation.Note).TaskID)
@@ -190,8 +207,6 @@ func (u *Upstream) cancel(ctx context.Context, job *Job) {
 }
 
 func (u *Upstream) cancelTask(ctx context.Context, job *Job, id string) {
-	ctx, stop := context.WithTimeout(context.WithoutCancel(ctx), cancelPatience)
-	defer stop()
 	for wait := (patience{}); id != ""; {
 		// A refusal means that the task has ended anyway, or that nothing more can be done.
 		if _, err := u.caller.Cancel(ctx, id); !interrupted(err) || !wait.again(ctx, job, err) {

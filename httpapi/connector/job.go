@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"waypost/httpapi/client"
@@ -21,9 +22,10 @@ type Job struct {
 	Request *client.Message
 
 	connector *connector
-	lease     *client.Lease
+	lease     atomic.Pointer[client.Lease]
 	previous  *Job // in the same conversation; written under the connector's lock
 	stop      context.CancelCauseFunc
+	stopped   func() error
 	done      chan struct{}
 	answers   int
 	finished  bool
@@ -75,7 +77,7 @@ func (j *Job) Finish(ctx context.Context, d client.Draft) error {
 
 func (j *Job) answer(ctx context.Context, d client.Draft) error {
 	j.answers++
-	d.IdempotencyKey = fmt.Sprintf("%s/%d/%d", j.Request.ID, j.lease.Attempt, j.answers)
+	d.IdempotencyKey = fmt.Sprintf("%s/%d/%d", j.Request.ID, j.lease.Load().Attempt, j.answers)
 	err := j.connector.persist(ctx, func() error {
 		ctx, cancel := context.WithTimeout(ctx, time.Minute)
 		defer cancel()
@@ -113,7 +115,7 @@ func (j *Job) run(ctx, running context.Context) {
 		// The next connector need not wait for the lease to run out.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(running), time.Second)
 		defer cancel()
-		_, _ = j.connector.node.Renew(ctx, j.lease, 0)
+		_, _ = j.connector.node.Renew(ctx, j.lease.Load(), 0)
 	case ctx.Err() == nil || canceled(ctx):
 		// No answer will ever be taken, so the request must not come round again. If this fails, it does.
 		_ = j.settle(running)
@@ -137,8 +139,31 @@ func (j *Job) work(ctx context.Context) error {
 		return j.settle(ctx)
 	case ctx.Err() != nil:
 		return ctx.Err()
+	case j.repeated() && !j.held(ctx):
+		j.finished = true
+		return nil
 	}
 	return agent.Handle(ctx, j)
+}
+
+// repeated reports whether the request has been leased before.
+func (j *Job) repeated() bool { return j.lease.Load().Attempt > 1 }
+
+// held reports whether the request is still this job's to answer. The last answer of
+// an earlier attempt may have reached the node just after this one was leased.
+func (j *Job) held(ctx context.Context) bool {
+	err := j.connector.persist(ctx, func() error {
+		_, err := j.connector.node.Renew(ctx, j.lease.Load(), leaseTime)
+		return err
+	})
+	return err == nil || ctx.Err() != nil
+}
+
+// superseded reports whether a later request of the same conversation is waiting.
+func (j *Job) superseded() bool {
+	j.connector.mu.Lock()
+	defer j.connector.mu.Unlock()
+	return j.connector.last[j.Request.ConversationID] != j
 }
 
 // conclude finishes a job that its agent has not.
@@ -158,15 +183,20 @@ func (j *Job) conclude(ctx context.Context, failure error) {
 func (j *Job) keepLease(ctx context.Context) {
 	ticker := time.NewTicker(leaseTime / 4)
 	defer ticker.Stop()
+	var refused *client.Lease
 	for {
 		select {
 		case <-ticker.C:
 			attempt, cancel := context.WithTimeout(ctx, leaseTime/2)
-			status, err := j.connector.node.Renew(attempt, j.lease, leaseTime)
+			lease := j.lease.Load()
+			status, err := j.connector.node.Renew(attempt, lease, leaseTime)
 			cancel()
-			if err != nil && !client.Temporary(err) {
+			switch lost := err != nil && !client.Temporary(err); {
+			case lost && lease == refused:
 				j.stop(err)
-			} else if over(status) && !j.cancels() {
+			case lost:
+				refused = lease // this connector may be about to hand over a newer one
+			case over(status) && !j.cancels():
 				j.stop(ErrCanceled)
 			}
 		case <-ctx.Done():

@@ -22,6 +22,8 @@ type mirror struct {
 	job  *Job
 	task bool // the conversation is a task, not a plain exchange of messages
 	link link
+	// identified is told the server's context once that is known.
+	identified func(contextID string)
 
 	noted    link                      // what the node has been told
 	sent     map[string]*wire.Artifact // likewise
@@ -43,11 +45,11 @@ func isOwn(err error) bool {
 // settled reports whether there is nothing more to wait for, once a call has ended.
 func (m *mirror) settled() bool { return m.job.finished || m.state.Interrupted() }
 
-func (m *mirror) settle(ctx context.Context) error {
-	if m.job.finished {
-		return nil
+// assume notes that the node has a task's artifacts, from earlier turns.
+func (m *mirror) assume(task *wire.Task) {
+	for _, artifact := range task.Artifacts {
+		m.sent[artifact.ArtifactID] = &artifact
 	}
-	return m.job.settle(ctx)
 }
 
 // mirror passes on the events of one call. If the job is canceled before the server
@@ -81,9 +83,7 @@ func (m *mirror) mirror(ctx context.Context, call func(context.Context) caller.E
 		// A continued task's stream may begin with the task as it was, still waiting for this very message.
 		if task := event.Task; m.resuming && task != nil && task.Status.State.Interrupted() {
 			m.resuming, stale = false, task
-			for _, artifact := range task.Artifacts {
-				m.sent[artifact.ArtifactID] = &artifact
-			}
+			m.assume(task)
 			continue
 		}
 		m.resuming, stale = false, nil
@@ -115,6 +115,7 @@ func (m *mirror) identify(e *wire.Event) error {
 		return fmt.Errorf("%w: it is about another task", caller.ErrMalformed)
 	}
 	m.link = link{TaskID: cmp.Or(m.link.TaskID, taskID), ContextID: cmp.Or(contextID, m.link.ContextID), Request: m.job.Request.ID}
+	m.identified(m.link.ContextID)
 	return nil
 }
 
@@ -142,11 +143,30 @@ func (m *mirror) repeatTask(ctx context.Context, task *wire.Task) error {
 				continue
 			}
 		}
-		if err := m.repeatArtifact(ctx, update); err != nil {
-			return err
+		for _, piece := range split(update) {
+			if err := m.repeatArtifact(ctx, piece); err != nil {
+				return err
+			}
 		}
 	}
 	return m.repeatStatus(ctx, task.Status, wire.Extras{TaskMetadata: task.Metadata})
+}
+
+// split cuts an update between its parts, because what a server has streamed may be more than one message holds.
+func split(whole *wire.ArtifactUpdate) (pieces []*wire.ArtifactUpdate) {
+	const enough = 2 << 20
+	rest, size, taken := *whole, 0, 0
+	for _, part := range whole.Artifact.Parts {
+		length := len(codec.Must(part))
+		if size += length; size > enough && taken > 0 {
+			piece := rest
+			piece.Artifact.Parts, piece.LastChunk = rest.Artifact.Parts[:taken], false
+			rest.Artifact.Parts, rest.Append = rest.Artifact.Parts[taken:], true
+			pieces, size, taken = append(pieces, &piece), length, 0
+		}
+		taken++
+	}
+	return append(pieces, &rest)
 }
 
 func (m *mirror) repeatArtifact(ctx context.Context, update *wire.ArtifactUpdate) error {

@@ -24,8 +24,9 @@ import (
 // The server's own task and context ids are kept in the conversation's note on the
 // node. So the connector holds no state, and no caller can name another's context.
 type Upstream struct {
-	card   wire.Card
-	caller caller.Caller
+	card     wire.Card
+	caller   caller.Caller
+	contexts contexts
 }
 
 // upstreamCard is a card of either version.
@@ -50,7 +51,7 @@ func NewUpstream(ctx context.Context, address string, header http.Header, web *h
 	if strings.HasSuffix(base.Path, ".json") {
 		places = []*url.URL{base}
 	}
-	u := &Upstream{caller: caller.Caller{HTTP: web, Header: header}}
+	u := &Upstream{caller: caller.Caller{HTTP: web, Header: header}, contexts: newContexts()}
 	var card *upstreamCard
 	for _, place := range places {
 		if card, err = u.fetchCard(ctx, place); card != nil || err != nil {

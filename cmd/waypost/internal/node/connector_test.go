@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"waypost/a2a/wire"
@@ -64,6 +65,35 @@ func TestAConnectorOutlastsItsNodeAndHandsWorkOn(t *testing.T) {
 		stop()
 		bob.connect(connector.Echo{})
 		alice.awaitTask(bob, id, "COMPLETED").want(200, "result.artifacts.0.parts.0.text", "unfinished")
+	})
+}
+
+func TestARequestThatComesRoundAgainStaysWithItsWorker(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.neighbours()
+		var runs atomic.Int32
+		working, finish := make(chan string, 2), make(chan struct{})
+		bob.connect(agentFunc(func(ctx context.Context, job *connector.Job) error {
+			if wire.Text(job.Request.Parts()) == "slow" {
+				runs.Add(1)
+				working <- job.Request.ID
+				<-finish
+				return job.Finish(ctx, client.Draft{Payload: "more?", Status: "input_required"})
+			}
+			return nil
+		}))
+		id := alice.begin(bob, "slow")
+		// The lease ends, as it does while a node is down. The older request is pulled first.
+		request := "POST /agents/me/messages/" + <-working + "/nack"
+		bob.do(request, nil).want(200)
+		alice.ask(bob, "behind it", nil).want(200, "result.task.status.state", "TASK_STATE_COMPLETED")
+		bob.do(request, object{"attempt": 2, "lease_sec": 10}).want(200)
+		close(finish)
+		alice.awaitTask(bob, id, "INPUT_REQUIRED")
+		alice.call(bob, "SendMessage", object{"message": userMessage("yes", "taskId", id)}).want(200, "result.task.status.state", "TASK_STATE_COMPLETED")
+		if runs.Load() != 1 {
+			w.Errorf("it was worked on %d times", runs.Load())
+		}
 	})
 }
 

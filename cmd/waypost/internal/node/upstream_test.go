@@ -1,15 +1,20 @@
 package node_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"waypost/httpapi/client"
 	"waypost/httpapi/connector"
 	"waypost/internal/store/storetest"
+	"waypost/internal/testenv"
 )
 
 // front puts the A2A server at a URL behind an actor.
@@ -174,4 +179,117 @@ func TestATaskWaitsForAnUpstreamThatIsDown(t *testing.T) {
 		inner.connect(connector.Echo{})
 		alice.awaitTask(bob, id, "COMPLETED").want(200, "result.artifacts.0.parts.0.text", "x")
 	})
+}
+
+func TestAnArtifactLargerThanAMessageIsPassedOnInPieces(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, storetest.SQLite)
+	alice, bob := w.neighbours()
+	part := `{"text":"` + strings.Repeat("x", 1<<20) + `"}`
+	s := w.scripted(func(*reply) string {
+		return `{"task":{"id":"t","status":{"state":"TASK_STATE_COMPLETED"},"artifacts":[{"artifactId":"a","parts":[` + strings.Repeat(part+",", 5) + `{"text":"end"}]}]}}`
+	})
+	bob.front(s, nil)
+	alice.ask(bob, "x", nil).want(200, "result.task.status.state", "TASK_STATE_COMPLETED",
+		"result.task.artifacts.0.parts.#", "6", "result.task.artifacts.0.parts.5.text", "end")
+}
+
+// scripted returns the URL of an A2A 1.0 server that does not stream, and whose results are those of a function.
+func (w *world) scripted(result func(call *reply) string) string {
+	s := w.stranger()
+	s.publish("/.well-known/agent-card.json", object{"name": "Scripted", "supportedInterfaces": []object{{"url": "/rpc", "protocolBinding": "JSONRPC"}}})
+	s.publish("/rpc", http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
+		call := &reply{}
+		call.raw, _ = io.ReadAll(r.Body)
+		fmt.Fprintf(out, `{"result":%s}`, result(call))
+	}))
+	return "http://" + s.host
+}
+
+func TestAnUpstreamGoesOnAfterAskingForACredential(t *testing.T) {
+	fronted(t, func(_ *world, alice, bob, inner *actor, connect func() func()) {
+		connect()
+		for _, byMessage := range []bool{false, true} {
+			id, request := alice.begin(bob, "x"), inner.take().at("id")
+			inner.answer(request, object{"payload": "log in", "status": "auth_required"}).want(201)
+			alice.awaitTask(bob, id, "AUTH_REQUIRED")
+			if byMessage {
+				alice.call(bob, "SendMessage", object{"message": userMessage("token", "taskId", id), "configuration": object{"returnImmediately": true}})
+				inner.take().want(200, "payload.0.text", "token")
+			}
+			inner.answer(request, object{"payload": "done"}).want(201)
+			alice.awaitTask(bob, id, "COMPLETED").want(200, "result.artifacts.0.parts.0.text", "done")
+		}
+		bob.await("GET /agents/me/messages?status=unread", "total", "0")
+	})
+}
+
+func TestALaterTurnDoesNotRepeatEarlierArtifacts(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, storetest.SQLite)
+	alice, bob := w.neighbours()
+	bob.front(w.scripted(func(call *reply) string {
+		const task = `{"id":"t","status":{"state":"TASK_STATE_%s"},"artifacts":[{"artifactId":"a","parts":[{"text":"one"}]}]}`
+		switch {
+		case call.at("method") == "GetTask":
+			return fmt.Sprintf(task, "INPUT_REQUIRED")
+		case call.at("params.message.taskId") == "":
+			return fmt.Sprintf(`{"task":`+task+`}`, "INPUT_REQUIRED")
+		}
+		return fmt.Sprintf(`{"task":`+task+`}`, "COMPLETED")
+	}), nil)
+	id := alice.ask(bob, "x", nil).at("result.task.id")
+	alice.call(bob, "SendMessage", object{"message": userMessage("y", "taskId", id)}).want(200, "result.task.status.state", "TASK_STATE_COMPLETED")
+	if log := alice.do("GET /conversations/"+id+"/messages", nil).want(200).raw; strings.Count(string(log), `"artifactId"`) != 1 {
+		t.Errorf("the artifact was not sent once: %s", log)
+	}
+}
+
+func TestTasksThatOpenAContextTogetherShareIt(t *testing.T) {
+	fronted(t, func(w *world, alice, bob, inner *actor, connect func() func()) {
+		for range 5 {
+			alice.call(bob, "SendMessage", object{"message": userMessage("x", "contextId", "new"), "configuration": object{"returnImmediately": true}})
+		}
+		bob.await("GET /agents/me/messages", "total", "5")
+		connect()
+		contexts := map[string]bool{}
+		for range 5 {
+			contexts[inner.do("GET /conversations/"+inner.take().at("conversation_id"), nil).at("context_id")] = true
+		}
+		if len(contexts) != 1 {
+			w.Errorf("the server saw the contexts %v", contexts)
+		}
+	})
+}
+
+func TestACancellationWaitsForAnUpstreamThatIsDown(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, storetest.SQLite)
+	alice, bob := w.neighbours()
+	var canceled atomic.Bool
+	address := w.scripted(func(call *reply) string {
+		if call.at("method") == "CancelTask" {
+			canceled.Store(true)
+			return `{"id":"t","status":{"state":"TASK_STATE_CANCELED"}}`
+		}
+		return `{"task":{"id":"t","status":{"state":"TASK_STATE_INPUT_REQUIRED"}}}`
+	})
+	var refusals atomic.Int32
+	upstream, err := connector.NewUpstream(w.Context(), address, nil, &http.Client{Transport: &http.Transport{
+		DisableKeepAlives: true,
+		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+			if refusals.Add(-1) >= 0 {
+				return nil, &net.OpError{Op: "dial", Err: errors.New("refused")}
+			}
+			return new(net.Dialer).DialContext(ctx, network, address)
+		},
+	}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	bob.connect(upstream)
+	id := alice.ask(bob, "x", nil).at("result.task.id")
+	refusals.Store(10) // more tries than fit in a lease
+	alice.call(bob, "CancelTask", object{"id": id}).want(200)
+	testenv.Eventually(t, "the server is told", canceled.Load)
 }
