@@ -20,6 +20,7 @@ type Relay struct {
 	Inboxes  *Inboxes
 	Watchers *Watchers
 	Exchange *Exchange
+	Queue    *Queue
 
 	ledger *ledger
 }
@@ -41,7 +42,10 @@ func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egr
 	l.gate = federation.NewGate(registry, l.announce)
 	registry.OnRevoke(l.strand)
 	l.outbox.Employ(nodeLanes, courier{l})
-	return &Relay{Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Watchers: &Watchers{l}, Exchange: &Exchange{l}, ledger: l}
+	return &Relay{
+		Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Watchers: &Watchers{l},
+		Exchange: &Exchange{l}, Queue: &Queue{l}, ledger: l,
+	}
 }
 
 // Run delivers and expires messages until ctx ends.

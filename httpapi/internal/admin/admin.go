@@ -23,6 +23,7 @@ func Mount(router *rest.Router, core *rest.Core) {
 	rest.Handle(f, rest.Op{Route: "PUT /admin/domains/{domain}", Summary: "Allow or block a domain"}, r.setRule)
 	rest.Handle(f, rest.Op{Route: "DELETE /admin/domains/{domain}", Summary: "Forget a domain's rule", Status: http.StatusNoContent}, r.dropRule)
 	rest.Handle(f, rest.Op{Route: "GET /admin/key-changes", Summary: "List remote signers' changes of key"}, r.keyChanges)
+	r.mountQueue(f)
 }
 
 type list[T any] struct {

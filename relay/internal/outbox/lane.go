@@ -30,8 +30,8 @@ type Lane struct {
 	LastError    string
 }
 
-// attempt is one call to a destination.
-type attempt struct {
+// Attempt is one call to a destination.
+type Attempt struct {
 	bun.BaseModel `bun:"table:attempts"`
 
 	Lane      string
@@ -77,7 +77,7 @@ func backoff(tries int64, outage time.Duration) time.Duration {
 }
 
 // record adds an attempt to the lane's history, starts or ends its back-off, and returns its new state.
-func (w *worker) record(tx *store.Tx, a attempt) (*Lane, error) {
+func (w *worker) record(tx *store.Tx, a Attempt) (*Lane, error) {
 	lanes, err := store.Changed[Lane](tx, `UPDATE lanes SET attempts = attempts + 1, last_error = $2, retry_at = 0,
 		failures = CASE WHEN $2 = '' THEN 0 ELSE failures + 1 END,
 		failing_since = CASE WHEN $2 = '' THEN 0 WHEN failing_since = 0 THEN $3 ELSE failing_since END

@@ -152,19 +152,26 @@ func (o *Outbox) scan(ctx context.Context) error {
 	return err
 }
 
+func (o *Outbox) worker(lane string) *worker {
+	kind, destination, _ := strings.Cut(lane, ":")
+	return &worker{Outbox: o, courier: o.couriers[kind], lane: lane, destination: destination}
+}
+
 // kick makes sure that a lane is looked at.
 func (o *Outbox) kick(lane string) {
-	kind, destination, _ := strings.Cut(lane, ":")
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.bus.Notify("lane:" + lane)
-	ctx, courier := o.running, o.couriers[kind]
-	if o.working[lane] || ctx == nil || courier == nil {
+	ctx := o.running
+	if o.working[lane] || ctx == nil {
 		return
 	}
-	o.working[lane] = true
-	w := &worker{Outbox: o, courier: courier, lane: lane, destination: destination, watch: o.bus.Watch("lane:" + lane)}
-	w.maxEntries, w.maxBytes = courier.Capacity()
+	w := o.worker(lane)
+	if w.courier == nil {
+		return
+	}
+	o.working[lane], w.watch = true, o.bus.Watch("lane:"+lane)
+	w.maxEntries, w.maxBytes = w.courier.Capacity()
 	o.workers.Go(func() {
 		owned := w.work(ctx)
 		o.mu.Lock()

@@ -108,7 +108,7 @@ func (w *worker) expire(ctx context.Context, lane *Lane, entries []*Entry) error
 }
 
 func (w *worker) attempt(ctx context.Context, p *plan) error {
-	a := attempt{BeganAt: store.Now(), Entries: len(p.send)}
+	a := Attempt{BeganAt: store.Now(), Entries: len(p.send)}
 	outcomes, err := w.courier.Deliver(ctx, w.destination, p.send)
 	a.EndedAt = store.Now()
 	switch {

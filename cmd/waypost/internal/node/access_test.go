@@ -92,6 +92,10 @@ func probes(carol, dave, remote *actor) map[string]probe {
 		"PUT /admin/domains/{domain}":    {target: "/admin/domains/x.test", body: object{"rule": "allow"}},
 		"DELETE /admin/domains/{domain}": {target: "/admin/domains/x.test"},
 		"GET /admin/key-changes":         {target: "/admin/key-changes"},
+		"GET /admin/queue":               {target: "/admin/queue"},
+		"GET /admin/queue/{host}":        {target: "/admin/queue/localhost:1"},
+		"POST /admin/queue/{host}/retry": {target: "/admin/queue/localhost:1/retry"},
+		"POST /admin/queue/{host}/drop":  {target: "/admin/queue/localhost:1/drop", body: object{"all": true}},
 		"POST /federation/v1/inbox":      {target: "/federation/v1/inbox", body: carol.batchOf(item(remote, carol, 1))},
 	}
 }

@@ -1,0 +1,67 @@
+package outbox
+
+import (
+	"context"
+
+	"waypost/internal/store"
+)
+
+// Load is what waits on a lane.
+type Load struct {
+	Lane    string
+	Entries int64
+	Held    int64 // those of them that a hold parks
+	Oldest  store.Time
+}
+
+// Lanes returns every lane, and by name the loads of those that are not empty.
+func (o *Outbox) Lanes(ctx context.Context) ([]*Lane, map[string]Load, error) {
+	db := o.db.Read(ctx)
+	lanes, err := store.All[Lane](db, `ORDER BY name`)
+	if err != nil {
+		return nil, nil, err
+	}
+	rows, err := store.Values[Load](db,
+		`SELECT lane, COUNT(*) AS entries, COUNT(NULLIF(held_by, '')) AS held, MIN(created_at) AS oldest FROM outbox GROUP BY lane`)
+	loads := map[string]Load{}
+	for _, load := range rows {
+		loads[load.Lane] = load
+	}
+	return lanes, loads, err
+}
+
+// Entries returns a lane's oldest entries after a Seq.
+func (o *Outbox) Entries(ctx context.Context, lane string, after int64, limit int) ([]*Entry, error) {
+	return store.All[Entry](o.db.Read(ctx), `WHERE lane = $1 AND seq > $2 ORDER BY seq LIMIT $3`, lane, after, limit)
+}
+
+// Attempts returns a lane's latest attempts, newest first.
+func (o *Outbox) Attempts(ctx context.Context, lane string) ([]*Attempt, error) {
+	return store.All[Attempt](o.db.Read(ctx), `WHERE lane = $1 ORDER BY number DESC`, lane)
+}
+
+// Retry has all that waits on a lane tried at once.
+func (o *Outbox) Retry(ctx context.Context, lane string) error {
+	return o.db.Write(ctx, store.Locks{lane}, func(tx *store.Tx) error {
+		tx.AfterCommit(func() { o.kick(lane) })
+		if err := tx.Do(`UPDATE lanes SET retry_at = 0, nudges = nudges + 1 WHERE name = $1`, lane); err != nil {
+			return err
+		}
+		return tx.Do(`UPDATE holds SET retry_at = 0 WHERE lane = $1`, lane)
+	})
+}
+
+// Drop gives entries of one lane up, as if their destination had refused them.
+func (o *Outbox) Drop(ctx context.Context, lane string, entries []*Entry) error {
+	w := o.worker(lane)
+	return o.db.Write(ctx, w.locks(entries), func(tx *store.Tx) error {
+		tx.AfterCommit(func() { o.kick(lane) })
+		for _, entry := range entries {
+			outcome := Outcome{Verdict: Refused, Code: "dropped", Detail: "the node's administrator dropped it before its arrival was confirmed"}
+			if err := w.finish(tx, entry, outcome); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

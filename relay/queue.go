@@ -1,0 +1,169 @@
+package relay
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+	"waypost/relay/internal/outbox"
+)
+
+const queuePage = 500
+
+// Queue shows the node's administrator what waits to leave it.
+type Queue struct{ *ledger }
+
+// Destination is a node or a push receiver that this node has sent to.
+type Destination struct {
+	Host         string `json:"host"`
+	Kind         string `json:"kind" enum:"node,push"`
+	Waiting      int64  `json:"waiting"`
+	Held         int64  `json:"held" doc:"Those of them that it has told to wait, as for approval."`
+	Oldest       string `json:"oldest,omitzero" format:"date-time"`
+	FailingSince string `json:"failing_since,omitzero" format:"date-time"`
+	RetryAt      string `json:"retry_at,omitzero" format:"date-time"`
+	LastError    string `json:"last_error,omitzero"`
+
+	lane string
+}
+
+// Backlog is a page of what waits for a host, and the latest attempts to reach it.
+type Backlog struct {
+	Entries  []QueueEntry   `json:"entries"`
+	More     bool           `json:"more" doc:"Ask again with after set to the last number."`
+	Attempts []QueueAttempt `json:"attempts"`
+}
+
+// QueueEntry is one thing that waits. It shows no content.
+type QueueEntry struct {
+	Number    int64  `json:"number"`
+	Kind      string `json:"kind"`
+	MessageID string `json:"message_id,omitzero"`
+	From      string `json:"from,omitzero"`
+	To        string `json:"to,omitzero"`
+	Held      bool   `json:"held"`
+	Since     string `json:"since" format:"date-time"`
+	Expires   string `json:"expires" format:"date-time"`
+}
+
+// QueueAttempt is one call to a destination.
+type QueueAttempt struct {
+	At           string `json:"at" format:"date-time"`
+	Milliseconds int64  `json:"milliseconds"`
+	Entries      int    `json:"entries"`
+	Delivered    int    `json:"delivered"`
+	Error        string `json:"error,omitzero"`
+}
+
+// Destinations returns the state of every destination.
+func (q *Queue) Destinations(ctx context.Context, by *federation.Principal) ([]Destination, error) {
+	if err := by.MustBeAdmin(); err != nil {
+		return nil, err
+	}
+	lanes, loads, err := q.outbox.Lanes(ctx)
+	destinations := make([]Destination, len(lanes))
+	for i, lane := range lanes {
+		kind, host, _ := strings.Cut(lane.Name, ":")
+		if node, err := did.ParseWeb(host); err == nil {
+			host = node.Host().String()
+		}
+		load := loads[lane.Name]
+		destinations[i] = Destination{
+			Host: host, Kind: kind, Waiting: load.Entries, Held: load.Held, Oldest: load.Oldest.String(),
+			FailingSince: lane.FailingSince.String(), RetryAt: lane.RetryAt.String(), LastError: lane.LastError, lane: lane.Name,
+		}
+	}
+	return destinations, err
+}
+
+// eachLane calls fn for the lanes that lead to a host.
+func (q *Queue) eachLane(ctx context.Context, by *federation.Principal, host string, fn func(lane string) error) error {
+	destinations, err := q.Destinations(ctx, by)
+	if err != nil {
+		return err
+	}
+	domain, notDomain := did.ParseHost(host) // a push receiver may be named by its address
+	destinations = slices.DeleteFunc(destinations, func(d Destination) bool {
+		return !strings.EqualFold(d.Host, strings.TrimSpace(host)) && (notDomain != nil || d.Host != domain.String())
+	})
+	if len(destinations) == 0 {
+		return fault.NotFound.New("destination_not_found", "this node has sent nothing to %.100q; name a host as waypost queue lists it", host)
+	}
+	for _, d := range destinations {
+		if err := fn(d.lane); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Backlog returns the oldest entries for a host whose numbers are above after.
+func (q *Queue) Backlog(ctx context.Context, by *federation.Principal, host string, after int64) (*Backlog, error) {
+	b := new(Backlog)
+	err := q.eachLane(ctx, by, host, func(lane string) error {
+		entries, entriesErr := q.outbox.Entries(ctx, lane, after, queuePage+1)
+		attempts, attemptsErr := q.outbox.Attempts(ctx, lane)
+		for _, e := range entries {
+			b.Entries = append(b.Entries, queueEntryOf(e))
+		}
+		for _, a := range attempts {
+			b.Attempts = append(b.Attempts, QueueAttempt{a.BeganAt.String(), a.EndedAt.Sub(a.BeganAt).Milliseconds(), a.Entries, a.Delivered, a.Error})
+		}
+		return cmp.Or(entriesErr, attemptsErr)
+	})
+	slices.SortFunc(b.Entries, func(a, b QueueEntry) int { return cmp.Compare(a.Number, b.Number) })
+	b.Entries, b.More = b.Entries[:min(len(b.Entries), queuePage)], len(b.Entries) > queuePage
+	return b, err
+}
+
+func queueEntryOf(e *outbox.Entry) QueueEntry {
+	shown := QueueEntry{Number: e.Seq, Kind: e.Kind, Held: e.HeldBy != "", Since: e.CreatedAt.String(), Expires: e.ExpiresAt.String()}
+	var it struct {
+		ID   string `json:"id"`
+		From string `json:"from"`
+		To   string `json:"to"`
+	}
+	_ = codec.Unmarshal(e.Body, &it) // a push has no item
+	if shown.From, shown.To = it.From, it.To; e.Kind == kindMessage {
+		shown.MessageID = it.ID
+	}
+	return shown
+}
+
+// Retry ends the back-off of all that waits for a host.
+func (q *Queue) Retry(ctx context.Context, by *federation.Principal, host string) error {
+	return q.eachLane(ctx, by, host, func(lane string) error { return q.outbox.Retry(ctx, lane) })
+}
+
+// Drop gives up the entries for a host that have the given numbers, or with all set
+// every one that waits now, and counts them. Their senders are told.
+func (q *Queue) Drop(ctx context.Context, by *federation.Principal, host string, numbers []int64, all bool) (dropped int, err error) {
+	began := store.Now()
+	err = q.eachLane(ctx, by, host, func(lane string) error {
+		if all == (len(numbers) > 0) {
+			return fault.Invalid.New("invalid_selection", "give either the numbers of entries, or all")
+		}
+		for after := int64(0); ; {
+			entries, err := q.outbox.Entries(ctx, lane, after, queuePage)
+			if err != nil || len(entries) == 0 {
+				return err
+			}
+			after = entries[len(entries)-1].Seq
+			// Dropping a message may queue the news that its conversation has ended, which must go.
+			entries = slices.DeleteFunc(entries, func(e *outbox.Entry) bool {
+				return !slices.Contains(numbers, e.Seq) && (!all || e.CreatedAt >= began)
+			})
+			if err := q.outbox.Drop(ctx, lane, entries); err != nil {
+				return err
+			}
+			dropped += len(entries)
+		}
+	})
+	return dropped, err
+}
