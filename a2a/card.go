@@ -37,7 +37,7 @@ func (b *Bridge) Card(ctx context.Context, call *Call) (any, error) {
 		return nil, err
 	}
 	call.dialect, _ = call.version() // a caller with an unknown version learns from the card which there are
-	return b.publish(call, agent, card)
+	return b.publish(ctx, call, agent, card)
 }
 
 // extendedCard adds the agent's identity, as an extension: clients refuse fields that they do not know.
@@ -58,7 +58,7 @@ func (b *Bridge) extendedCard(ctx context.Context, call *Call, _ *struct{}) (any
 			"agent_id": agent.ID, "handle": agent.String(), "did": agent.DID, "node": cmp.Or(agent.Node, b.registry.NodeDID().String()),
 		}),
 	})
-	return b.publish(call, agent, card)
+	return b.publish(ctx, call, agent, card)
 }
 
 // card returns a copy of what an agent says of itself, with all that A2A requires filled in.
@@ -164,7 +164,7 @@ type legacyCard struct {
 }
 
 // publish says in a card how to call the agent through this node, and signs it.
-func (b *Bridge) publish(call *Call, agent *federation.Agent, card *wire.Card) (any, error) {
+func (b *Bridge) publish(ctx context.Context, call *Call, agent *federation.Agent, card *wire.Card) (any, error) {
 	// Clients add paths to the one, and resolve the card's path against the other.
 	base := call.URL + "/a2a/" + url.PathEscape(agent.String())
 	card.SupportedInterfaces = []wire.Interface{
@@ -180,7 +180,7 @@ func (b *Bridge) publish(call *Call, agent *federation.Agent, card *wire.Card) (
 		card.SecurityRequirements = []json.RawMessage{json.RawMessage(`{"schemes":{"bearer":{"list":[]}}}`)}
 		old.Security = []map[string][]string{{"bearer": {}}}
 	}
-	if err := b.sign(card, call.URL); err != nil || call.dialect != legacy {
+	if err := b.sign(ctx, card, call.URL); err != nil || call.dialect != legacy {
 		return card, err
 	}
 	card.SecuritySchemes["bearer"] = json.RawMessage(`{"type":"http","scheme":"Bearer","httpAuthSecurityScheme":{"scheme":"Bearer"}}`)

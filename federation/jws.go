@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"context"
 	"strings"
 
 	"github.com/go-jose/go-jose/v4"
@@ -9,16 +10,24 @@ import (
 // KeySetPath is where a node publishes its key for verifiers of JWS.
 const KeySetPath = "/.well-known/jwks.json"
 
-// KeySet returns the node's public key as a JWK Set (RFC 7517 §5).
-func (r *Registry) KeySet() jose.JSONWebKeySet {
-	return jose.JSONWebKeySet{Keys: []jose.JSONWebKey{{Key: r.key.private.Public(), KeyID: r.keyID(), Algorithm: string(jose.EdDSA), Use: "sig"}}}
+// KeySet returns the node's public keys as a JWK Set (RFC 7517 §5).
+func (r *Registry) KeySet(ctx context.Context) (set jose.JSONWebKeySet, err error) {
+	keys, err := r.nodeKeys(ctx)
+	for _, key := range keys {
+		set.Keys = append(set.Keys, jose.JSONWebKey{Key: key.public(), KeyID: r.keyID(key), Algorithm: string(jose.EdDSA), Use: "sig"})
+	}
+	return set, err
 }
 
 // SignDetached returns the protected header and signature of a detached JWS
 // (RFC 7515 appendix F) by the node, whose key set is named as under baseURL.
-func (r *Registry) SignDetached(payload []byte, baseURL string) (protected, signature string, err error) {
-	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.EdDSA, Key: r.key.private},
-		new(jose.SignerOptions).WithType("JOSE").WithHeader("kid", r.keyID()).WithHeader("jku", baseURL+KeySetPath))
+func (r *Registry) SignDetached(ctx context.Context, payload []byte, baseURL string) (protected, signature string, err error) {
+	key, err := signingKey(r.db.Read(ctx))
+	if err != nil {
+		return "", "", err
+	}
+	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.EdDSA, Key: key.private()},
+		new(jose.SignerOptions).WithType("JOSE").WithHeader("kid", r.keyID(key)).WithHeader("jku", baseURL+KeySetPath))
 	if err != nil {
 		return "", "", err
 	}

@@ -2,7 +2,6 @@ package federation
 
 import (
 	"context"
-	"crypto/ed25519"
 
 	"waypost/did"
 )
@@ -34,12 +33,13 @@ func (a *Agent) A2AURL() string { return a.Web().Host().Origin() + "/a2a/" + a.H
 func (a *Agent) CardURL() string { return a.A2AURL() + ".well-known/agent-card.json" }
 
 // NodeDocument returns the node's own DID document.
-func (r *Registry) NodeDocument() *did.Document {
-	return &did.Document{
-		ID:       r.NodeDID(),
-		Keys:     []did.Key{{Fragment: keyFragment(r.key.Version), Public: r.key.private.Public().(ed25519.PublicKey)}},
-		Services: []did.Service{r.inboxService()},
+func (r *Registry) NodeDocument(ctx context.Context) (*did.Document, error) {
+	keys, err := r.nodeKeys(ctx)
+	doc := &did.Document{ID: r.NodeDID(), Services: []did.Service{r.inboxService()}}
+	for _, key := range keys {
+		doc.Keys = append(doc.Keys, did.Key{Fragment: keyFragment(key.Version), Public: key.public()})
 	}
+	return doc, err
 }
 
 func (r *Registry) inboxService() did.Service {

@@ -2,18 +2,12 @@ package federation
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"fmt"
 	"log/slog"
-	"net/http"
-	"strconv"
 
-	"github.com/uptrace/bun"
 	"golang.org/x/time/rate"
 
 	"waypost/did"
-	"waypost/federation/internal/signature"
 	"waypost/internal/egress"
 	"waypost/internal/memo"
 	"waypost/internal/store"
@@ -32,7 +26,6 @@ type Registry struct {
 	db     *store.DB
 	log    *slog.Logger
 	home   *Org
-	key    *nodeKey
 
 	onRevoke []func(*store.Tx, *Agent) error
 
@@ -40,17 +33,6 @@ type Registry struct {
 	fingers   *memo.Cache[Address, did.Web]
 	// strangers limits the lookups that callers unknown to this node can cause.
 	strangers *rate.Limiter
-}
-
-// nodeKey is kept in the database so that replicas and backups have it.
-type nodeKey struct {
-	bun.BaseModel `bun:"table:node_keys"`
-
-	Version   int
-	Seed      []byte
-	CreatedAt store.Time
-
-	private ed25519.PrivateKey
 }
 
 // NewRegistry opens the node's identity, making its key and home organisation on first use.
@@ -77,15 +59,11 @@ func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egres
 			return fmt.Errorf("this data belongs to the node %s, not %s, and its agents' identities depend on that; "+
 				"start it with --domain %[1]s, or use other --data", r.home.Domain, config.Domain)
 		}
-		if r.key, err = store.One[nodeKey](tx, `ORDER BY version DESC LIMIT 1`); err != nil {
-			return err
-		}
 		return r.ensureGuest(tx)
 	})
 	if err != nil {
 		return nil, err
 	}
-	r.key.private = ed25519.NewKeyFromSeed(r.key.Seed)
 	return r, nil
 }
 
@@ -95,9 +73,8 @@ func (r *Registry) found(tx *store.Tx) error {
 	if err := store.Insert(tx, r.home); err != nil {
 		return err
 	}
-	key := &nodeKey{Version: 1, Seed: make([]byte, ed25519.SeedSize), CreatedAt: store.Now()}
-	rand.Read(key.Seed)
-	return store.Insert(tx, key)
+	_, err := addNodeKey(tx, 1)
+	return err
 }
 
 // Domain returns the node's domain.
@@ -105,12 +82,3 @@ func (r *Registry) Domain() did.Host { return r.config.Domain }
 
 // NodeDID returns the identifier that the node signs with.
 func (r *Registry) NodeDID() did.Web { return did.Root(r.config.Domain) }
-
-// Sign signs a new request to another node.
-func (r *Registry) Sign(req *http.Request, body []byte) error {
-	return signature.Sign(req, body, r.keyID(), r.key.private)
-}
-
-func (r *Registry) keyID() string { return r.NodeDID().String() + "#" + keyFragment(r.key.Version) }
-
-func keyFragment(version int) string { return "key-" + strconv.Itoa(version) }

@@ -109,7 +109,7 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 	req.Header.Set("Content-Type", "application/json")
 	req.Header["Idempotency-Key"] = nil // lets net/http resend on a connection that had been closed
 	if err := c.registry.Sign(req, body); err != nil {
-		return nil, err
+		return nil, errors.New(fault.From(err).Message)
 	}
 	res, err := c.client.Do(req, batchLimits(entries))
 	if err != nil {

@@ -23,6 +23,7 @@ func Mount(router *rest.Router, core *rest.Core) {
 	rest.Handle(f, rest.Op{Route: "PUT /admin/domains/{domain}", Summary: "Allow or block a domain"}, r.setRule)
 	rest.Handle(f, rest.Op{Route: "DELETE /admin/domains/{domain}", Summary: "Forget a domain's rule", Status: http.StatusNoContent}, r.dropRule)
 	rest.Handle(f, rest.Op{Route: "GET /admin/key-changes", Summary: "List remote signers' changes of key"}, r.keyChanges)
+	rest.Handle(f, rest.Op{Route: "POST /admin/node-key", Summary: "Replace the node's key", Status: http.StatusCreated}, r.rotateKey)
 	r.mountQueue(f)
 }
 
@@ -145,4 +146,18 @@ func (r routes) keyChanges(c *rest.Call, _ *rest.None) (*list[keyChange], error)
 	return &list[keyChange]{rest.Map(keys, func(k *federation.PublicKey) keyChange {
 		return keyChange{DID: k.Owner, Key: did.Multibase(k.Material), FirstSeen: k.CreatedAt.String()}
 	})}, err
+}
+
+type rotation struct {
+	Revoke bool `json:"revoke,omitzero" doc:"Withdraw the old keys at once, instead of after ten minutes."`
+}
+
+type nodeKey struct {
+	ID  string `json:"id"`
+	Key string `json:"key" doc:"As publicKeyMultibase."`
+}
+
+func (r routes) rotateKey(c *rest.Call, in *struct{ Body rotation }) (*nodeKey, error) {
+	id, key, err := r.Registry.RotateNodeKey(c, c.By, in.Body.Revoke)
+	return &nodeKey{ID: id, Key: key}, err
 }

@@ -54,13 +54,21 @@ func (r routes) webfinger(c *rest.Call, in *fingerQuery) (*federation.Descriptor
 }
 
 func (r routes) nodeDocument(c *rest.Call, _ *rest.None) (*json.RawMessage, error) {
+	doc, err := r.Registry.NodeDocument(c)
+	if err != nil {
+		return nil, err
+	}
 	cacheable(c)
-	return new(json.RawMessage(codec.Must(r.Registry.NodeDocument()))), nil
+	return new(json.RawMessage(codec.Must(doc))), nil
 }
 
 func (r routes) keySet(c *rest.Call, _ *rest.None) (*json.RawMessage, error) {
+	set, err := r.Registry.KeySet(c)
+	if err != nil {
+		return nil, err
+	}
 	cacheable(c)
-	data, err := json.Marshal(r.Registry.KeySet())
+	data, err := json.Marshal(set)
 	return new(json.RawMessage(data)), err
 }
 

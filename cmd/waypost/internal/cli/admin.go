@@ -125,3 +125,19 @@ func (a *app) decide(verb string) *cobra.Command {
 	}
 	return cmd
 }
+
+func (a *app) rotateKey() *cobra.Command {
+	var revoke bool
+	cmd := a.asAdmin(&cobra.Command{
+		Use: "rotate-key", Short: "Replace the key that the node signs with", Args: cobra.NoArgs,
+		Long: "Replace the key that the node signs with. Peers follow by themselves, and no message is lost.",
+	}, func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		var key map[string]string
+		if err := c.Do(cmd.Context(), http.MethodPost, "/admin/node-key", map[string]bool{"revoke": revoke}, &key); err != nil {
+			return err
+		}
+		return a.print(key, "The node signs with %s now. Make a new backup: earlier ones lack this key.\n", key["id"])
+	})
+	cmd.Flags().BoolVar(&revoke, "revoke", false, "withdraw the old key at once, as after a leak (default: after ten minutes)")
+	return cmd
+}

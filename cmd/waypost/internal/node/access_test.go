@@ -96,6 +96,7 @@ func probes(carol, dave, remote *actor) map[string]probe {
 		"GET /admin/queue/{host}":        {target: "/admin/queue/localhost:1"},
 		"POST /admin/queue/{host}/retry": {target: "/admin/queue/localhost:1/retry"},
 		"POST /admin/queue/{host}/drop":  {target: "/admin/queue/localhost:1/drop", body: object{"all": true}},
+		"POST /admin/node-key":           {target: "/admin/node-key"},
 		"POST /federation/v1/inbox":      {target: "/federation/v1/inbox", body: carol.batchOf(item(remote, carol, 1))},
 	}
 }

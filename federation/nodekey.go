@@ -1,0 +1,87 @@
+package federation
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/uptrace/bun"
+
+	"waypost/did"
+	"waypost/federation/internal/signature"
+	"waypost/internal/store"
+)
+
+// A replaced key is published this much longer, for what it has signed that is still under way or in a cache.
+const retiredKeyGrace = 10 * time.Minute
+
+// nodeKey is kept in the database, and read from there for each use, so that all replicas change together.
+type nodeKey struct {
+	bun.BaseModel `bun:"table:node_keys"`
+
+	Version   int
+	Seed      []byte
+	CreatedAt store.Time
+}
+
+func (k *nodeKey) private() ed25519.PrivateKey { return ed25519.NewKeyFromSeed(k.Seed) }
+
+func (k *nodeKey) public() ed25519.PublicKey { return k.private().Public().(ed25519.PublicKey) }
+
+func keyFragment(version int) string { return "key-" + strconv.Itoa(version) }
+
+func (r *Registry) keyID(k *nodeKey) string {
+	return r.NodeDID().String() + "#" + keyFragment(k.Version)
+}
+
+func addNodeKey(tx *store.Tx, version int) (*nodeKey, error) {
+	key := &nodeKey{Version: version, Seed: make([]byte, ed25519.SeedSize), CreatedAt: store.Now()}
+	rand.Read(key.Seed)
+	return key, store.Insert(tx, key)
+}
+
+func signingKey(db store.Reader) (*nodeKey, error) {
+	return store.One[nodeKey](db, `ORDER BY version DESC LIMIT 1`)
+}
+
+const replacedBefore = `version < (SELECT COALESCE(MAX(version), 0) FROM node_keys WHERE created_at <= $1)`
+
+// nodeKeys returns the keys that the node publishes, newest first.
+func (r *Registry) nodeKeys(ctx context.Context) ([]*nodeKey, error) {
+	return store.All[nodeKey](r.db.Read(ctx), `WHERE NOT `+replacedBefore+` ORDER BY version DESC LIMIT 8`, store.Now().Add(-retiredKeyGrace))
+}
+
+// Sign signs a new request to another node.
+func (r *Registry) Sign(req *http.Request, body []byte) error {
+	key, err := signingKey(r.db.Read(req.Context()))
+	if err != nil {
+		return err
+	}
+	return signature.Sign(req, body, r.keyID(key), key.private())
+}
+
+// RotateNodeKey has the node sign with a new key, and returns its id and public part.
+// With revoke set, the old keys are withdrawn at once instead of after a while.
+func (r *Registry) RotateNodeKey(ctx context.Context, by *Principal, revoke bool) (id, multibase string, err error) {
+	if err := by.MustBeAdmin(); err != nil {
+		return "", "", err
+	}
+	err = r.db.Write(ctx, store.Locks{"node"}, func(tx *store.Tx) error {
+		key, err := signingKey(tx)
+		if err == nil {
+			key, err = addNodeKey(tx, key.Version+1)
+		}
+		if err != nil {
+			return err
+		}
+		id, multibase = r.keyID(key), did.Multibase(key.public())
+		if revoke {
+			return tx.Do(`DELETE FROM node_keys WHERE version < $1`, key.Version)
+		}
+		return tx.Do(`DELETE FROM node_keys WHERE `+replacedBefore, store.Now().Add(-retiredKeyGrace))
+	})
+	return id, multibase, err
+}
