@@ -233,10 +233,24 @@ func (a *Authenticator) AuthenticateNode(r *http.Request, site Site, body []byte
 	if own, err := a.registry.OrgAt(r.Context(), id.Host()); err != nil {
 		return nil, err
 	} else if own != nil {
-		return nil, fault.Unauthenticated.New("signer_unknown", "%s is on this node's own domain", id)
+		return a.ownSigner(r.Context(), sig, id)
 	}
 	proof, _, err := a.remoteSigner(r.Context(), sig, id, fragment)
 	return &Peer{DID: id, proof: proof}, err
+}
+
+// ownSigner lets the node call itself, which is how it tests the way to its own inbox.
+func (a *Authenticator) ownSigner(ctx context.Context, sig *signed, id did.Web) (*Peer, error) {
+	doc, err := a.registry.NodeDocument(ctx)
+	switch {
+	case err != nil:
+		return nil, err
+	case id != doc.ID:
+		return nil, fault.Unauthenticated.New("signer_unknown", "%s is on this node's own domain", id)
+	case sig.signerAmong(doc.SigningKeys("")) == nil:
+		return nil, sig.mismatch()
+	}
+	return &Peer{DID: id}, nil
 }
 
 // Signed reports whether an agent that the caller acts as has signed message.

@@ -24,6 +24,7 @@ type Config struct {
 type Registry struct {
 	config Config
 	db     *store.DB
+	client *egress.Client
 	log    *slog.Logger
 	home   *Org
 
@@ -38,7 +39,7 @@ type Registry struct {
 // NewRegistry opens the node's identity, making its key and home organisation on first use.
 func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egress.Client, log *slog.Logger) (*Registry, error) {
 	r := &Registry{
-		config: config, db: db, log: log,
+		config: config, db: db, client: client, log: log,
 		documents: did.NewResolver(client),
 		fingers:   memo.New(cachedHandles, fingerThrough(client)),
 		strangers: rate.NewLimiter(strangerLookupRate, strangerLookupBurst),

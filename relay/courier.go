@@ -102,6 +102,17 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 	if err != nil {
 		return nil, errors.New(fault.From(err).Message)
 	}
+	res, err := c.post(ctx, node, inbox, body, batchLimits(entries))
+	if err != nil {
+		return nil, err
+	}
+	if res.Status == http.StatusOK {
+		return readReceipt(node, res.Body, len(entries))
+	}
+	return readRefusal(node, res, entries)
+}
+
+func (c courier) post(ctx context.Context, node did.Web, inbox string, body []byte, limits egress.Limits) (*egress.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, inbox, bytes.NewReader(body))
 	if err != nil {
 		return nil, fmt.Errorf("%s names an inbox that is not a URL", node)
@@ -111,14 +122,11 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 	if err := c.registry.Sign(req, body); err != nil {
 		return nil, errors.New(fault.From(err).Message)
 	}
-	res, err := c.client.Do(req, batchLimits(entries))
+	res, err := c.client.Do(req, limits)
 	if err != nil {
 		return nil, fmt.Errorf("cannot reach %s: %s", node.Host(), egress.Explain(err))
 	}
-	if res.Status == http.StatusOK {
-		return readReceipt(node, res.Body, len(entries))
-	}
-	return readRefusal(node, res, entries)
+	return res, nil
 }
 
 // refuseBlocked returns outcomes if any entry is for a domain that has been blocked since it was queued.

@@ -74,6 +74,8 @@ func (x *Exchange) checkBatch(peer *federation.Peer, batch *Batch) error {
 		return fault.Forbidden.New("wrong_node", "the batch is from %.200q, but %s signed it", batch.From, peer.DID)
 	case to != x.registry.NodeDID():
 		return fault.Forbidden.New("wrong_node", "the batch is for %.200q, but this node is %s", batch.To, x.registry.NodeDID())
+	case from == to && len(batch.Items) > 0:
+		return fault.Forbidden.New("wrong_node", "a node relays nothing to itself")
 	case len(batch.Items) > maxBatchItems:
 		return fault.TooLarge.New("too_large", "the batch has %d items; the limit is %d", len(batch.Items), maxBatchItems)
 	}

@@ -74,6 +74,8 @@ type Response struct {
 	Status int
 	Header http.Header
 	Body   []byte
+	// CertificateEnds is when the server's certificate expires, if it has shown one.
+	CertificateEnds time.Time
 }
 
 // Get fetches a URL.
@@ -120,7 +122,11 @@ func (c *Client) Do(req *http.Request, limits Limits) (*Response, error) {
 		}
 		body = body[:limits.Bytes] // a long error page still tells its status
 	}
-	return &Response{Status: res.StatusCode, Header: res.Header, Body: body}, nil
+	whole := &Response{Status: res.StatusCode, Header: res.Header, Body: body}
+	if res.TLS != nil && len(res.TLS.PeerCertificates) > 0 {
+		whole.CertificateEnds = res.TLS.PeerCertificates[0].NotAfter
+	}
+	return whole, nil
 }
 
 // CheckURL refuses what no lookup could make acceptable.
@@ -143,6 +149,12 @@ func (c *Client) Close() { c.transport.CloseIdleConnections() }
 // Final reports whether calling again would fail in the same way.
 func Final(err error) bool {
 	return errors.Is(err, ErrForbidden) || errors.Is(err, ErrTooLarge) || errors.Is(err, ErrRedirects)
+}
+
+// BadCertificate reports whether a call failed because its server's certificate was refused.
+func BadCertificate(err error) bool {
+	_, bad := errors.AsType[*tls.CertificateVerificationError](err)
+	return bad
 }
 
 // Explain words a failed call for a stranger, without the addresses behind a name.

@@ -82,6 +82,22 @@ func (o *Options) addresses(ctx context.Context, host string) ([]netip.Addr, err
 	return o.Lookup(ctx, "ip", host)
 }
 
+func (o *Options) vetted(ctx context.Context, host string) ([]netip.Addr, error) {
+	addrs, err := o.addresses(ctx, host)
+	if err != nil {
+		return nil, err
+	}
+	if addrs = slices.DeleteFunc(addrs, func(addr netip.Addr) bool { return !o.permits(addr) }); len(addrs) == 0 {
+		return nil, outside(host)
+	}
+	return addrs, nil
+}
+
+// Resolve returns those of a name's addresses that the client would dial.
+func (c *Client) Resolve(ctx context.Context, name string) ([]netip.Addr, error) {
+	return c.options.vetted(ctx, name)
+}
+
 // dial resolves once and connects to the very address that it vetted, so a name
 // that changes its answer between check and use gains nothing.
 func (o *Options) dial(ctx context.Context, network, hostport string) (net.Conn, error) {
@@ -89,13 +105,9 @@ func (o *Options) dial(ctx context.Context, network, hostport string) (net.Conn,
 	if err != nil {
 		return nil, err
 	}
-	addrs, err := o.addresses(ctx, host)
+	addrs, err := o.vetted(ctx, host)
 	if err != nil {
 		return nil, err
-	}
-	addrs = slices.DeleteFunc(addrs, func(addr netip.Addr) bool { return !o.permits(addr) })
-	if len(addrs) == 0 {
-		return nil, outside(host)
 	}
 	var first error
 	for i, addr := range addrs {

@@ -3,6 +3,7 @@ package admin
 
 import (
 	"net/http"
+	"time"
 
 	"waypost/did"
 	"waypost/federation"
@@ -24,6 +25,7 @@ func Mount(router *rest.Router, core *rest.Core) {
 	rest.Handle(f, rest.Op{Route: "DELETE /admin/domains/{domain}", Summary: "Forget a domain's rule", Status: http.StatusNoContent}, r.dropRule)
 	rest.Handle(f, rest.Op{Route: "GET /admin/key-changes", Summary: "List remote signers' changes of key"}, r.keyChanges)
 	rest.Handle(f, rest.Op{Route: "POST /admin/node-key", Summary: "Replace the node's key", Status: http.StatusCreated}, r.rotateKey)
+	rest.Handle(f, rest.Op{Route: "POST /admin/doctor", Summary: "Check the way to a handle, a domain or this node"}, r.doctor)
 	r.mountQueue(f)
 }
 
@@ -160,4 +162,14 @@ type nodeKey struct {
 func (r routes) rotateKey(c *rest.Call, in *struct{ Body rotation }) (*nodeKey, error) {
 	id, key, err := r.Registry.RotateNodeKey(c, c.By, in.Body.Revoke)
 	return &nodeKey{ID: id, Key: key}, err
+}
+
+type patient struct {
+	Target string    `json:"target,omitzero" maxLength:"1024" doc:"A handle or a domain; by default this node."`
+	Now    time.Time `json:"now,omitzero" doc:"The caller's time, to check this node's own clock by."`
+}
+
+func (r routes) doctor(c *rest.Call, in *struct{ Body patient }) (*list[federation.Finding], error) {
+	findings, err := r.Registry.Examine(c, c.By, in.Body.Target, in.Body.Now, r.Relay.Exchange.Knock)
+	return &list[federation.Finding]{findings}, err
 }

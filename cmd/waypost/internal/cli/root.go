@@ -78,7 +78,7 @@ Every flag can also be set by a variable: --data by WAYPOST_DATA, and so on.`,
 		commands []*cobra.Command
 	}{
 		{"Run a node:", []*cobra.Command{a.demo(), a.serve(), a.backup(), a.restore()}},
-		{"Administer it:", []*cobra.Command{a.agent(), a.pending(), a.decide("approve"), a.decide("reject"), a.peers(), a.queue(), a.rotateKey()}},
+		{"Administer it:", []*cobra.Command{a.agent(), a.pending(), a.decide("approve"), a.decide("reject"), a.peers(), a.queue(), a.rotateKey(), a.doctor()}},
 		{"Act as an agent:", []*cobra.Command{a.send(), a.status(), a.inbox(), a.reply(), a.ask(), a.connect()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

@@ -97,6 +97,7 @@ func probes(carol, dave, remote *actor) map[string]probe {
 		"POST /admin/queue/{host}/retry": {target: "/admin/queue/localhost:1/retry"},
 		"POST /admin/queue/{host}/drop":  {target: "/admin/queue/localhost:1/drop", body: object{"all": true}},
 		"POST /admin/node-key":           {target: "/admin/node-key"},
+		"POST /admin/doctor":             {target: "/admin/doctor"},
 		"POST /federation/v1/inbox":      {target: "/federation/v1/inbox", body: carol.batchOf(item(remote, carol, 1))},
 	}
 }
