@@ -9,6 +9,7 @@
 package a2a
 
 import (
+	"net/netip"
 	"strings"
 	"time"
 
@@ -33,11 +34,11 @@ type Bridge struct {
 // NewBridge returns a bridge that fetches remote agents' cards through client, and
 // allows each address anonymousRate calls a minute without a credential, or any
 // number for zero. Call it before the relay runs.
-func NewBridge(registry *federation.Registry, r *relay.Relay, client *egress.Client, anonymousRate int) *Bridge {
+func NewBridge(registry *federation.Registry, r *relay.Relay, client *egress.Client, limits limit.Maker, anonymousRate int) *Bridge {
 	b := &Bridge{
 		registry: registry, relay: r, remoteCards: memo.New(cachedCards, fetchCards(registry, client)),
-		guestsByAddress: limit.NewPerMinute(anonymousRate, "anonymous calls from one address"),
-		guestsByAgent:   limit.NewPerMinute(guestsPerAgent*anonymousRate, "anonymous calls to one agent"),
+		guestsByAddress: limits.PerMinute(anonymousRate, "anonymous calls from one address"),
+		guestsByAgent:   limits.PerMinute(guestsPerAgent*anonymousRate, "anonymous calls to one agent"),
 	}
 	r.Narrate(b.narrate)
 	return b
@@ -49,7 +50,7 @@ type Call struct {
 	As     federation.Address // which of the caller's agents is calling
 	Agent  federation.Address // the agent that is called
 	URL    string             // the base URL at which the caller reached this node
-	Client string             // the caller's network address
+	Client netip.Addr         // the caller's network address
 
 	Media          string        // the Content-Type of its body
 	Version        string        // the A2A-Version that it asked for

@@ -27,3 +27,6 @@ func New(core *Core) http.Handler {
 	}
 	return router
 }
+
+// Rates limits requests.
+type Rates = rest.Rates

@@ -52,7 +52,7 @@ func (x *Exchange) Receive(ctx context.Context, peer *federation.Peer, batch *Ba
 	}
 	receipt := &Receipt{Verdicts: make([]Verdict, len(arrivals))}
 	return receipt, x.db.Write(ctx, locks, func(tx *store.Tx) error {
-		in := &intake{ledger: x.ledger, tx: tx, lane: laneOf(peer.DID.String()), admitted: map[admission]error{}}
+		in := &intake{ledger: x.ledger, tx: tx, lane: laneOf(peer.DID.String()), admitted: map[admission]error{}, full: map[[2]string]error{}}
 		for i, a := range arrivals {
 			verdict, err := in.take(a)
 			if err != nil {

@@ -21,6 +21,7 @@ type Failure struct {
 
 // fail records that a message will never be taken, and tells its sender.
 func (l *ledger) fail(tx *store.Tx, m *Message, code, detail string) error {
+	tx.AfterCommit(func() { l.countFailed(m.route()) })
 	state := Undeliverable
 	if !m.Outbound {
 		state = Expired

@@ -14,6 +14,8 @@ type intake struct {
 	lane string
 	// Each question is put to the gate once, so that no later item can overtake one that was told to wait.
 	admitted map[admission]error
+	// Likewise, a full inbox is full for all that follows from the same sender.
+	full map[[2]string]error
 }
 
 type admission struct {
@@ -75,6 +77,10 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 	if !a.ExpiresAt.IsZero() && m.ExpiresAt <= now {
 		return fault.Gone.New("expired", "it had expired when it arrived"), nil
 	}
+	pair := [2]string{m.FromID, m.ToID}
+	if refusal := in.full[pair]; refusal != nil {
+		return refusal, nil
+	}
 	c, err := loadConversation(in.tx, m.ConversationID)
 	if err != nil {
 		return nil, err
@@ -92,6 +98,10 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 	if refusal, err := in.admit(a, m.Answer); refusal != nil && m.Answer && c.Task && !c.Status.Final() {
 		return refusal, in.abandon(c, fault.From(refusal))
 	} else if refusal != nil || err != nil {
+		return refusal, err
+	}
+	if refusal, err := in.overCap(in.tx, m, cmp.Or(a.Status, new(wireStatus)).State); refusal != nil || err != nil {
+		in.full[pair] = refusal
 		return refusal, err
 	}
 	if opens {

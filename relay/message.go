@@ -109,6 +109,7 @@ func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error
 		m.State = Waiting
 	}
 	m.UpdatedAt = store.Now()
+	tx.AfterCommit(func() { l.countStored(m.route()) })
 	l.wake(tx, conversationTopic(m.ConversationID), agentTopic(m.ToID))
 	if m.MovedTo != "" {
 		l.wake(tx, agentTopic(m.FromID))

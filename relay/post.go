@@ -156,6 +156,9 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 				return err
 			}
 		}
+		if refusal, err = p.overCap(tx, &m, s.draft.Status); refusal != nil || err != nil {
+			return err
+		}
 		return p.commit(tx, s, &before, sent.Conversation, &m)
 	})
 	if err == nil {

@@ -4,9 +4,11 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"time"
 
 	"waypost/federation"
 	"waypost/internal/egress"
+	"waypost/internal/metrics"
 	"waypost/internal/store"
 	"waypost/internal/wake"
 	"waypost/relay/internal/outbox"
@@ -34,11 +36,21 @@ type ledger struct {
 	gate     *federation.Gate
 	outbox   *outbox.Outbox
 	client   *egress.Client
+	options  Options
+
+	countStored, countFailed func(route string)
+}
+
+// Options is what an operator decides about messages. The zero value sets no limits.
+type Options struct {
+	Retention time.Duration // how long an idle conversation is kept; at least MinRetention
+	InboxCap  int           // how many unacknowledged requests one sender may have in one inbox
 }
 
 // New returns a relay. It accepts messages at once, and delivers them while Run is under way.
-func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egress.Client, log *slog.Logger) *Relay {
-	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log), client: client}
+func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egress.Client, log *slog.Logger, set *metrics.Set, o Options) *Relay {
+	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log), client: client, options: o}
+	l.measure(set)
 	l.gate = federation.NewGate(registry, l.announce)
 	registry.OnRevoke(l.strand)
 	l.outbox.Employ(nodeLanes, courier{l})
@@ -48,11 +60,12 @@ func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egr
 	}
 }
 
-// Run delivers and expires messages until ctx ends.
+// Run delivers, expires and deletes messages until ctx ends.
 func (r *Relay) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	wg.Go(func() { r.ledger.outbox.Run(ctx) })
 	wg.Go(func() { r.ledger.sweep(ctx) })
+	wg.Go(func() { r.ledger.retain(ctx) })
 	wg.Wait()
 }
 

@@ -15,24 +15,47 @@ const rememberedKeys = 1 << 16
 
 // PerMinute allows each key a number of calls a minute, which may all come at once. A nil one allows everything.
 type PerMinute struct {
+	Maker
 	what    string
 	calls   int
 	buckets *lru.Cache[string, *rate.Limiter]
 }
 
-// NewPerMinute returns a limit on what it names, or nil if calls is not positive.
-func NewPerMinute(calls int, what string) *PerMinute {
+// Maker makes limits. The zero value makes ones that count within this process.
+type Maker struct {
+	// Shared counts a call for all replicas, and returns how long it would have to wait
+	// to be allowed. While it cannot count, each replica counts for itself.
+	Shared func(key string, perMinute int) (wait time.Duration, counted bool)
+}
+
+// PerMinute returns a limit on what it names, or nil if calls is not positive.
+func (m Maker) PerMinute(calls int, what string) *PerMinute {
 	if calls <= 0 {
 		return nil
 	}
 	buckets, _ := lru.New[string, *rate.Limiter](rememberedKeys) // fails only for a size below 1
-	return &PerMinute{what: what, calls: calls, buckets: buckets}
+	return &PerMinute{Maker: m, what: what, calls: calls, buckets: buckets}
 }
 
 // Take counts a call, or refuses it with the time until one is allowed.
 func (l *PerMinute) Take(key string) error {
 	if l == nil {
 		return nil
+	}
+	wait := l.wait(key)
+	if wait <= 0 {
+		return nil
+	}
+	f := fault.Limited.New("rate_limited", "the limit is %d %s a minute", l.calls, l.what)
+	f.RetryAfter = wait
+	return f
+}
+
+func (l *PerMinute) wait(key string) time.Duration {
+	if l.Shared != nil {
+		if wait, counted := l.Shared(l.what+":"+key, l.calls); counted {
+			return wait
+		}
 	}
 	bucket, known := l.buckets.Get(key)
 	if !known {
@@ -42,19 +65,16 @@ func (l *PerMinute) Take(key string) error {
 		}
 	}
 	if bucket.Allow() {
-		return nil
+		return 0
 	}
-	f := fault.Limited.New("rate_limited", "the limit is %d %s a minute", l.calls, l.what)
-	f.RetryAfter = time.Duration((1 - bucket.Tokens()) / float64(bucket.Limit()) * float64(time.Second))
-	return f
+	return max(time.Duration((1-bucket.Tokens())/float64(bucket.Limit())*float64(time.Second)), 1)
 }
 
 // Network returns the key for a client's address. One IPv6 client commands a whole /64.
-func Network(hostport string) string {
-	address, _ := netip.ParseAddrPort(hostport)
-	if addr := address.Addr().Unmap(); addr.Is6() {
+func Network(addr netip.Addr) string {
+	if addr = addr.Unmap(); addr.Is6() {
 		prefix, _ := addr.Prefix(64)
 		return prefix.String()
 	}
-	return address.Addr().Unmap().String()
+	return addr.String()
 }

@@ -1,6 +1,7 @@
 package limit
 
 import (
+	"net/netip"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -10,7 +11,7 @@ import (
 
 func TestEachKeyHasItsOwnRate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		l := NewPerMinute(2, "calls")
+		l := Maker{}.PerMinute(2, "calls")
 		for _, key := range []string{"a", "a", "b"} {
 			if err := l.Take(key); err != nil {
 				t.Fatal(err)
@@ -27,8 +28,9 @@ func TestEachKeyHasItsOwnRate(t *testing.T) {
 }
 
 func TestAnIPv6ClientIsItsPrefix(t *testing.T) {
-	if Network("[2001:db8::1]:1") != Network("[2001:db8::2]:2") || Network("[::ffff:192.0.2.1]:1") != Network("192.0.2.1:2") ||
-		Network("192.0.2.1:1") == Network("192.0.2.2:1") || Network("[2001:db8::1]:1") == Network("[2001:db8:0:1::1]:1") {
+	key := func(address string) string { return Network(netip.MustParseAddr(address)) }
+	if key("2001:db8::1") != key("2001:db8::2") || key("::ffff:192.0.2.1") != key("192.0.2.1") ||
+		key("192.0.2.1") == key("192.0.2.2") || key("2001:db8::1") == key("2001:db8:0:1::1") {
 		t.Error("addresses are grouped wrongly")
 	}
 }

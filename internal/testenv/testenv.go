@@ -2,12 +2,14 @@
 package testenv
 
 import (
+	"bytes"
 	"context"
 	cryptorand "crypto/rand"
 	"math/rand/v2"
 	"net"
 	"net/url"
 	"os"
+	"os/exec"
 	"strconv"
 	"strings"
 	"sync"
@@ -58,6 +60,48 @@ func Postgres(t testing.TB) string {
 	query.Set("search_path", schema)
 	location.RawQuery = query.Encode()
 	return location.String()
+}
+
+// Program returns the path of a program that a test needs.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	for _, candidate := range []string{name, "/usr/sbin/" + name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path
+		}
+	}
+	Missing(t, "needs "+name+" on the PATH")
+	return ""
+}
+
+// Daemon runs a program that listens on a loopback port, until kill is called or the test ends.
+func Daemon(t testing.TB, cmd *exec.Cmd, port int) (kill func()) {
+	t.Helper()
+	var output bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &output, &output
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	kill = sync.OnceFunc(func() {
+		_ = cmd.Process.Kill() // it may have ended already
+		_ = cmd.Wait()
+	})
+	t.Cleanup(func() {
+		if kill(); t.Failed() {
+			t.Logf("%s:\n%.4000s", cmd.Path, &output)
+		}
+	})
+	Eventually(t, cmd.Path+" listens", func() bool {
+		conn, err := net.Dial("tcp", "127.0.0.1:"+strconv.Itoa(port))
+		return err == nil && conn.Close() == nil
+	})
+	return kill
+}
+
+// Valkey runs a Valkey server that keeps nothing on disk.
+func Valkey(t testing.TB, port int) (kill func()) {
+	t.Helper()
+	return Daemon(t, exec.Command(Program(t, "valkey-server"), "--bind", "127.0.0.1", "--port", strconv.Itoa(port), "--save", "", "--dir", t.TempDir()), port)
 }
 
 var portsGiven sync.Map

@@ -6,12 +6,17 @@ package wake
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 )
 
 // Bus passes wake-ups between goroutines. The zero value is ready to use.
 type Bus struct {
+	// Forward is also told of each Notify, to pass it on to other processes. It must not block. Set it before use.
+	Forward func(topics ...string)
+
 	mu     sync.Mutex
 	topics map[string]map[*Watch]struct{}
 }
@@ -40,6 +45,13 @@ func (b *Bus) Watch(topic string) *Watch {
 
 // Notify wakes every watcher of the topics. It never blocks.
 func (b *Bus) Notify(topics ...string) {
+	if b.Wake(topics...); b.Forward != nil {
+		b.Forward(topics...)
+	}
+}
+
+// Wake is Notify within this process.
+func (b *Bus) Wake(topics ...string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, topic := range topics {
@@ -50,6 +62,13 @@ func (b *Bus) Notify(topics ...string) {
 			}
 		}
 	}
+}
+
+// Topics returns the topics that are being watched.
+func (b *Bus) Topics() []string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.Collect(maps.Keys(b.topics))
 }
 
 // Wait blocks until a wake-up, the end of ctx or the passing of limit, and

@@ -25,10 +25,11 @@ func Mount(router *rest.Router, core *rest.Core) {
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/did.json", Summary: "An agent's DID document", Access: rest.Shared}, r.agentDocument)
 	rest.Handle(f, rest.Op{
 		Route: "POST " + federation.InboxPath, Summary: "Take a signed batch from another node", Access: rest.Public,
-		MaxBytes: relay.MaxBatchBytes, MaxDepth: relay.MaxBatchDepth,
+		MaxBytes: relay.MaxBatchBytes, MaxDepth: relay.MaxBatchDepth, Unmetered: true,
 	}, r.inbox)
-	rest.Handle(f, rest.Op{Route: "GET /health", Summary: "Whether the process is running", Access: rest.Public}, r.health)
-	rest.Handle(f, rest.Op{Route: "GET /ready", Summary: "Whether the database answers", Access: rest.Public}, r.ready)
+	rest.Handle(f, rest.Op{Route: "GET /health", Summary: "Whether the process is running", Access: rest.Public, Unmetered: true}, r.health)
+	rest.Handle(f, rest.Op{Route: "GET /ready", Summary: "Whether the database answers", Access: rest.Public, Unmetered: true}, r.ready)
+	rest.Handle(f, rest.Op{Route: "GET /metrics", Summary: "Metrics for Prometheus", Access: rest.Optional, Media: "text/plain"}, r.metrics)
 
 	spec := sync.OnceValues(func() (json.RawMessage, error) { return json.Marshal(router.Spec()) })
 	rest.Handle(f, rest.Op{Route: "GET /openapi.json", Summary: "This description", Access: rest.Public},
@@ -90,7 +91,7 @@ type batchInput struct {
 }
 
 func (r routes) inbox(c *rest.Call, in *batchInput) (*relay.Receipt, error) {
-	peer, err := r.Auth.AuthenticateNode(c.Request, c.Site, c.Body)
+	peer, err := c.Peer()
 	if err != nil {
 		return nil, err
 	}
@@ -112,4 +113,12 @@ func (r routes) health(*rest.Call, *rest.None) (*health, error) {
 
 func (r routes) ready(c *rest.Call, _ *rest.None) (*health, error) {
 	return &health{Status: "ready", Timestamp: store.Now().String(), Version: r.Version}, r.Ready(c)
+}
+
+func (r routes) metrics(c *rest.Call, _ *rest.None) (*rest.None, error) {
+	if err := c.By.MustBeAdmin(); err != nil && !r.Registry.Domain().Local() {
+		return nil, err
+	}
+	c.Delegate(r.Metrics.Handler())
+	return nil, nil
 }

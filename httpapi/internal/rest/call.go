@@ -7,6 +7,7 @@ import (
 	"errors"
 	"math"
 	"net/http"
+	"net/netip"
 	"strconv"
 	"time"
 
@@ -29,17 +30,20 @@ type Call struct {
 	Request *http.Request
 	Writer  http.ResponseWriter
 
-	Site federation.Site
-	By   *federation.Principal
-	As   federation.Address // the agent that X-Rine-Agent selects, if any
-	Body []byte             // exactly as sent
+	Client netip.Addr // who made it, behind any trusted proxies
+	Site   federation.Site
+	By     *federation.Principal
+	As     federation.Address // the agent that X-Rine-Agent selects, if any
+	Body   []byte             // exactly as sent
 	// Status is that of a success, and Media the type of any answer. A handler may change them.
 	Status int
 	Media  string
 
 	family   *Family
 	op       *Op
-	answered bool
+	id       string
+	began    time.Time
+	answered int // the status, once one is sent
 }
 
 // admit does all that comes before a route's own input is looked at.
@@ -55,10 +59,13 @@ func (c *Call) admit() (err error) {
 		return err
 	}
 	if c.op.Access >= Public {
-		c.By = federation.Nobody(c.Site)
-		return nil
+		if c.By = federation.Nobody(c.Site); c.op.Unmetered {
+			return nil
+		}
+		return c.meter(nil)
 	}
-	if c.By, err = core.Auth.Authenticate(c.Request, c.Site, c.Body); err != nil {
+	c.By, err = core.Auth.Authenticate(c.Request, c.Site, c.Body)
+	if err = c.meter(err); err != nil {
 		return err
 	}
 	if c.op.Access != Optional {
@@ -110,7 +117,7 @@ func (c *Call) Waiting() (context.Context, context.CancelFunc) {
 
 // Send answers with JSON, or with nothing if body is nil. Only the first answer counts.
 func (c *Call) Send(status int, body any) {
-	if c.answered {
+	if c.answered != 0 {
 		return
 	}
 	var data []byte
@@ -126,17 +133,23 @@ func (c *Call) Send(status int, body any) {
 		header.Set("Content-Length", strconv.Itoa(len(data)))
 		header.Set("X-Content-Type-Options", "nosniff")
 	}
-	c.answered = true
+	c.answered = status
 	_ = http.NewResponseController(c.Writer).SetWriteDeadline(time.Now().Add(transferTime))
 	c.Writer.WriteHeader(status)
 	_, _ = c.Writer.Write(data) // a client that has gone cannot be told
+}
+
+// Delegate has a plain handler write a successful answer.
+func (c *Call) Delegate(handler http.Handler) {
+	c.answered = http.StatusOK
+	handler.ServeHTTP(c.Writer, c.Request)
 }
 
 // Report logs a fault if it is the node's own, and sets the headers that go with it.
 func (c *Call) Report(err error) {
 	f := fault.From(err)
 	if f.Kind >= fault.Internal && f.Unwrap() != nil && f.Code != "interrupted" && c.Err() == nil {
-		c.family.router.core.Log.Error("a request failed", "method", c.Request.Method, "path", c.Request.URL.Path, "error", err)
+		c.family.router.core.Log.Error("a request failed", "request_id", c.id, "route", c.route(), "error", err)
 	}
 	header := c.Writer.Header()
 	if f.Kind == fault.Limited || f.Kind == fault.Unavailable {

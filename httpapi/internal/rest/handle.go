@@ -39,6 +39,8 @@ type Op struct {
 	// Limits on the body; by default those of a message.
 	MaxBytes int64
 	MaxDepth int
+	// Unmetered spares a Public route the limit on an address's rate.
+	Unmetered bool
 }
 
 // None is the input of a route that takes nothing, or the output of one that writes its own answer.
@@ -51,7 +53,9 @@ func Handle[In, Out any](f *Family, op Op, handler func(*Call, *In) (*Out, error
 	op.Status = cmp.Or(op.Status, http.StatusOK)
 	method, path, input := f.describe(&op, reflect.TypeFor[In](), reflect.TypeFor[Out]())
 	serve := func(w http.ResponseWriter, r *http.Request) {
-		c := &Call{Context: r.Context(), Request: r, Writer: w, Status: op.Status, family: f, op: &op}
+		c := f.begin(w, r, &op)
+		defer c.end()
+		c.Status = op.Status
 		defer func() {
 			if cause := recover(); cause != nil {
 				c.fail(fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))

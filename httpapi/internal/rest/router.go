@@ -7,6 +7,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"net/netip"
 	"strings"
 
 	"github.com/danielgtaylor/huma/v2"
@@ -15,6 +16,7 @@ import (
 	"waypost/a2a"
 	"waypost/federation"
 	"waypost/internal/fault"
+	"waypost/internal/metrics"
 	"waypost/relay"
 )
 
@@ -26,7 +28,11 @@ type Core struct {
 	Bridge   *a2a.Bridge
 	Ready    func(context.Context) error
 	Log      *slog.Logger
+	Metrics  *metrics.Set
 	Version  string
+
+	Rates          Rates
+	TrustedProxies []netip.Prefix
 
 	// ListenPort is the port that a local node answers on at 127.0.0.1.
 	ListenPort int
@@ -99,7 +105,8 @@ func (r *Router) unrouted(w http.ResponseWriter, req *http.Request) {
 			allowed = append(allowed, method)
 		}
 	}
-	call := &Call{Context: req.Context(), Request: req, Writer: w, family: family}
+	call := family.begin(w, req, nil)
+	defer call.end()
 	if allowed == nil {
 		call.fail(fault.NotFound.New("route_not_found", "there is no route %.200q; /openapi.json lists them", req.URL.Path))
 		return

@@ -22,7 +22,7 @@ func (c *Call) Stream() (*Stream, error) {
 	header.Set("Content-Type", "text/event-stream")
 	header.Set("Cache-Control", "no-cache")
 	header.Set("X-Accel-Buffering", "no")
-	c.answered = true
+	c.answered = http.StatusOK
 	c.Writer.WriteHeader(http.StatusOK)
 	return &Stream{writer: c.Writer}, http.NewResponseController(c.Writer).Flush()
 }

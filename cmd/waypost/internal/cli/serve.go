@@ -4,28 +4,39 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"waypost/cmd/waypost/internal/node"
 )
 
 func (a *app) serve() *cobra.Command {
 	s := node.Settings{Version: version}
+	var logLevel string
 	cmd := &cobra.Command{
 		Use: "serve", Short: "Run a node", Args: cobra.NoArgs,
 		Long: `Run a node until it is interrupted.
 
 A node whose domain is localhost or ends in .localhost is local, made for trying
 things: it speaks plain HTTP, stays on loopback and lets anyone register. Any
-other node speaks HTTPS to its peers, and registering needs its admin key.`,
+other node speaks HTTPS to its peers, and registering needs its admin key. It gets
+its certificate from Let's Encrypt, whose terms you thereby accept, unless you give
+--tls-cert, --trusted-proxy or --listen.`,
 		Example: `  waypost serve
   waypost serve --domain beta.localhost:8082 --data ./beta
-  waypost serve --domain agents.example.com --tls-cert cert.pem --tls-key key.pem`,
+  waypost serve --domain agents.example.com
+  waypost serve --domain agents.example.com --tls-cert cert.pem --tls-key key.pem
+  waypost serve --domain agents.example.com --trusted-proxy 127.0.0.1`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			var level slog.Level
+			if level.UnmarshalText([]byte(strings.TrimSpace(logLevel))) != nil {
+				return misuse("--log-level: %q is not debug, info, warn or error", logLevel)
+			}
 			chosenData := s.Data
 			s.Data = dataFolder(s.Data)
-			n, err := node.Start(cmd.Context(), s, a.logger(slog.LevelInfo))
+			n, err := node.Start(cmd.Context(), s, a.logger(level))
 			if err != nil {
 				return err
 			}
@@ -45,12 +56,27 @@ other node speaks HTTPS to its peers, and registering needs its admin key.`,
 	flags.StringVar(&s.AdminKey, "admin-key", "", "the admin key (default: one made and kept in --data); safer in WAYPOST_ADMIN_KEY")
 	flags.StringVar(&s.Registration, "registration", "open", "open, or approval_required to approve every agent yourself")
 	flags.StringArrayVar(&s.AllowDomains, "allow-domain", nil, "approve agents of this exact host and port at once; may be repeated")
-	flags.IntVar(&s.AnonymousRate, "anonymous-rate", 0, "A2A calls a minute that one address may make without a credential (default 60; no limit on a local node)")
+	flags.StringVar(&s.ValkeyURL, "valkey-url", "", "the Valkey server that this node's replicas share")
+	flags.StringVar(&s.MetricsListen, "metrics-listen", "", "also serve /metrics at this address, without a key")
+	flags.StringVar(&logLevel, "log-level", "info", "debug, which logs every request, or info, warn or error")
+	limitFlags(flags, &s.Limits)
+	flags.StringVar(&s.ACMEEmail, "acme-email", "", "get certificates automatically, with this contact address")
+	flags.StringVar(&s.ACMEDirectory, "acme-directory", "", "get them from this ACME directory instead of Let's Encrypt")
+	flags.StringArrayVar(&s.TrustedProxies, "trusted-proxy", nil, "the address or range of a proxy whose X-Forwarded-For and -Host count; may be repeated")
 	flags.StringVar(&s.TLSCert, "tls-cert", "", "serve HTTPS with this PEM certificate")
 	flags.StringVar(&s.TLSKey, "tls-key", "", "the certificate's PEM key")
 	flags.StringVar(&s.CAFile, "ca-file", "", "also trust the certificate authorities in this PEM file")
 	flags.StringArrayVar(&s.AllowNetworks, "allow-network", nil, "a private range that the node may dial, such as 10.0.0.0/8; may be repeated")
 	return cmd
+}
+
+func limitFlags(flags *pflag.FlagSet, l *node.Limits) {
+	flags.IntVar(&l.AnonymousRate, "anonymous-rate", 0, "A2A calls a minute that one address may make without a credential (default 60; no limit on a local node)")
+	flags.IntVar(&l.AddressRate, "address-rate", 0, "requests a minute that one address may make without a valid credential (default 6000; no limit on a local node)")
+	flags.IntVar(&l.CallerRate, "caller-rate", 0, "requests a minute that one agent or organisation may make (default no limit)")
+	flags.IntVar(&l.PeerRate, "peer-rate", 0, "batches a minute that one other node may send (default no limit)")
+	flags.IntVar(&l.InboxCap, "inbox-cap", 0, "unacknowledged requests that one sender may have in one inbox (default no limit)")
+	flags.IntVar(&l.RetentionDays, "retention-days", 30, "delete a conversation that has been idle this long; 0 keeps all")
 }
 
 func storageFlags(cmd *cobra.Command, s *node.Settings) {

@@ -15,6 +15,7 @@ var publicRoutes = []string{
 	"GET /health", "GET /ready", "GET /openapi.json", "GET /.well-known/webfinger", "GET /.well-known/did.json",
 	"GET /agents/{id}/did.json", "GET /agents/{id}/keys", "GET /a2a/{handle}/agent.json", "GET /a2a/{handle}/.well-known/agent-card.json",
 	"GET /.well-known/agent-card.json", "GET /.well-known/jwks.json", "GET /agents/{id}/card",
+	"GET /metrics", // on a local node; TestMetrics has a public one
 }
 
 type probe struct {

@@ -94,7 +94,7 @@ func (w *world) pair() (alice, bob *actor) {
 func (s *site) start() {
 	s.w.Helper()
 	var err error
-	if s.Node, err = node.Start(s.w.Context(), s.settings, slog.New(slog.NewTextHandler(s, nil))); err != nil {
+	if s.Node, err = node.Start(s.w.Context(), s.settings, slog.New(slog.NewTextHandler(s, &slog.HandlerOptions{Level: slog.LevelDebug}))); err != nil {
 		s.w.Fatal(err)
 	}
 }

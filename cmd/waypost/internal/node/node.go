@@ -9,17 +9,19 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"waypost/a2a"
 	"waypost/did"
 	"waypost/federation"
 	"waypost/httpapi"
 	"waypost/internal/egress"
+	"waypost/internal/limit"
+	"waypost/internal/metrics"
+	"waypost/internal/replica"
 	"waypost/internal/store"
 	"waypost/internal/wake"
 	"waypost/relay"
@@ -32,66 +34,106 @@ type Node struct {
 	URL      string   // where clients reach it
 	AdminKey string
 
+	// MetricsAddress is what the metrics' own listener listens on, if there is one.
+	MetricsAddress net.Addr
+
 	failed chan error
-	stop   func() error
+	// undo holds the steps of stopping, which are taken from the last.
+	undo []func() error
+	stop func() error
 }
 
 // Start opens a node's data and serves it until Stop is called.
-func Start(ctx context.Context, s Settings, log *slog.Logger) (_ *Node, err error) {
+func Start(ctx context.Context, s Settings, log *slog.Logger) (*Node, error) {
+	n := &Node{failed: make(chan error, 2)}
+	n.stop = sync.OnceValue(func() (err error) {
+		for _, step := range slices.Backward(n.undo) {
+			err = errors.Join(err, step())
+		}
+		return err
+	})
+	if err := n.start(ctx, &s, log); err != nil {
+		return nil, errors.Join(err, n.stop())
+	}
+	return n, nil
+}
+
+func (n *Node) start(ctx context.Context, s *Settings, log *slog.Logger) error {
 	listener, domain, err := s.listen()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	defer func() {
-		if err != nil {
-			_ = listener.Close()
-		}
-	}()
+	n.onStop(func() { _ = listener.Close() }) // its server may have closed it
+	if n.Domain, n.Address, n.URL = domain, listener.Addr(), domain.Origin(); domain.Local() {
+		n.URL = "http://" + listener.Addr().String()
+	}
 	admission, admissionErr := s.admission(domain)
 	outbound, outboundErr := s.outbound(domain)
 	serverTLS, tlsErr := s.serverTLS(domain)
-	if err := errors.Join(admissionErr, outboundErr, tlsErr); err != nil {
-		return nil, err
+	proxies, proxiesErr := s.proxies(domain)
+	if err := errors.Join(admissionErr, outboundErr, tlsErr, proxiesErr, s.check()); err != nil {
+		return err
 	}
+	core := &httpapi.Core{Log: log, Metrics: metrics.New(), Version: s.Version, TrustedProxies: proxies, ListenPort: portOf(listener)}
+	if err := n.assemble(ctx, s, core, admission, egress.New(outbound)); err != nil {
+		return err
+	}
+	if s.automaticTLS(domain) {
+		serverTLS = n.automateTLS(s, core.Registry, outbound.RootCAs, log)
+	}
+	if err := n.serveMetrics(strings.TrimSpace(s.MetricsListen), core); err != nil {
+		return err
+	}
+	var endWaits context.CancelFunc
+	core.Stopping, endWaits = context.WithCancel(context.WithoutCancel(ctx))
+	n.serve(listener, httpapi.New(core), serverTLS, log)
+	n.onStop(endWaits)
+	return nil
+}
+
+// assemble opens the database and starts all that works on it.
+func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, admission federation.Config, client *egress.Client) error {
+	n.onStop(client.Close)
 	db, err := s.openDatabase(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	n := &Node{Domain: domain, Address: listener.Addr(), URL: domain.Origin(), failed: make(chan error, 1)}
-	if domain.Local() {
-		n.URL = "http://" + listener.Addr().String()
+	n.undo = append(n.undo, db.Close)
+	if core.Registry, err = federation.NewRegistry(ctx, admission, db, client, core.Log); err != nil {
+		return err
 	}
-	client := egress.New(outbound)
-	registry, err := federation.NewRegistry(ctx, admission, db, client, log)
-	if err == nil {
-		err = n.settle(Folder(s.Data), strings.TrimSpace(s.AdminKey))
+	if err := n.settle(Folder(s.Data), strings.TrimSpace(s.AdminKey)); err != nil {
+		return err
 	}
-	if err != nil {
-		return nil, errors.Join(err, db.Close())
+	bus, limits := new(wake.Bus), limit.Maker{}
+	if address := strings.TrimSpace(s.ValkeyURL); address != "" {
+		link, err := replica.New(address, n.Domain.String(), bus, core.Log)
+		if err != nil {
+			return fmt.Errorf("--valkey-url: %w", err)
+		}
+		limits.Shared = link.Count
+		core.Metrics.Gauges(func() ([]float64, error) { return []float64{map[bool]float64{true: 1}[link.Up()]}, nil },
+			metrics.Gauge{Name: "waypost_valkey_up", Help: "Whether this replica is using Valkey."})
+		n.run(link.Run)
 	}
+	chosen := s.withDefaults(n.Domain)
+	core.Auth, core.Ready, core.Rates = federation.NewAuthenticator(core.Registry, n.AdminKey), db.Ping, chosen.rates(limits)
+	core.Relay = relay.New(db, bus, core.Registry, client, core.Log, core.Metrics, chosen.relay())
+	core.Bridge = a2a.NewBridge(core.Registry, core.Relay, client, limits, chosen.AnonymousRate)
+	n.run(core.Relay.Run)
+	return nil
+}
 
-	running, halt := context.WithCancel(context.WithoutCancel(ctx))
-	r := relay.New(db, new(wake.Bus), registry, client, log)
-	server := &http.Server{
-		Handler: httpapi.New(&httpapi.Core{
-			Registry: registry, Auth: federation.NewAuthenticator(registry, n.AdminKey), Relay: r, Bridge: a2a.NewBridge(registry, r, client, s.anonymousRate(domain)),
-			Ready: db.Ping, Log: log, Version: s.Version, ListenPort: portOf(listener), Stopping: running,
-		}),
-		TLSConfig: serverTLS, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
-		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
-	}
-	closeUnusedOnShutdown(server)
-	var work sync.WaitGroup
-	work.Go(func() { r.Run(running) })
-	work.Go(func() { n.failed <- serve(server, listener) })
-	n.stop = sync.OnceValue(func() error {
-		halt()
-		shutDown(server)
-		work.Wait()
-		client.Close()
-		return db.Close()
-	})
-	return n, nil
+func (n *Node) onStop(step func()) {
+	n.undo = append(n.undo, func() error { step(); return nil })
+}
+
+// run has work go on until the node stops.
+func (n *Node) run(work func(context.Context)) {
+	ctx, halt := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { work(ctx) })
+	n.onStop(func() { halt(); running.Wait() })
 }
 
 // database returns the location of the node's database.

@@ -67,12 +67,15 @@ func (n *internet) dial(ctx context.Context, network, address string) (net.Conn,
 	return new(net.Dialer).DialContext(ctx, network, "127.0.0.1:"+port)
 }
 
-func (n *internet) node(name string) *site {
+func (n *internet) node(name string, edits ...func(*node.Settings)) *site {
 	return n.w.node(name, func(s *node.Settings) {
 		port := testenv.FreePort(n.w)
 		s.Domain, s.Listen = fmt.Sprintf("%s.example.com:%d", name, port), fmt.Sprint("127.0.0.1:", port)
 		s.TLSCert, s.TLSKey, s.CAFile = n.cert, n.key, n.cert
 		s.Network.Lookup, s.Network.Dial = n.lookup, n.dial
+		for _, edit := range edits {
+			edit(s)
+		}
 	})
 }
 

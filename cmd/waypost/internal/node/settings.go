@@ -2,18 +2,15 @@ package node
 
 import (
 	"cmp"
-	"crypto/tls"
-	"crypto/x509"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
 	"strconv"
 	"strings"
 
 	"waypost/did"
 	"waypost/federation"
-	"waypost/internal/codec"
 	"waypost/internal/egress"
 )
 
@@ -28,12 +25,17 @@ type Settings struct {
 	AdminKey      string
 	Registration  string
 	AllowDomains  []string
-	AnonymousRate int // calls a minute from one address; zero for the default
+	ValkeyURL     string
+	MetricsListen string
+	Limits
 
-	TLSCert       string
-	TLSKey        string
-	CAFile        string
-	AllowNetworks []string
+	TLSCert        string
+	TLSKey         string
+	ACMEEmail      string
+	ACMEDirectory  string
+	TrustedProxies []string
+	CAFile         string
+	AllowNetworks  []string
 
 	Version string
 	// Network is where outbound policy starts from. Tests put a fake resolver and dialler here.
@@ -49,10 +51,11 @@ func (s *Settings) listen() (net.Listener, did.Host, error) {
 	}
 	hasPort := strings.Contains(s.Domain, ":")
 	host, port := "127.0.0.1", defaultPort
-	if (domain.Local() && hasPort) || s.TLSCert != "" {
+	servesTLS := s.TLSCert != "" || s.automaticTLS(domain)
+	if (domain.Local() && hasPort) || servesTLS {
 		port = strconv.Itoa(domain.Port())
 	}
-	if !domain.Local() && s.TLSCert != "" {
+	if !domain.Local() && servesTLS {
 		host = ""
 	}
 	if address := strings.TrimSpace(s.Listen); strings.Contains(address, ":") {
@@ -98,80 +101,35 @@ func (s *Settings) admission(domain did.Host) (federation.Config, error) {
 	return config, nil
 }
 
-// anonymousRate is unlimited on a local node, unless it was set.
-func (s *Settings) anonymousRate(domain did.Host) int {
-	if s.AnonymousRate > 0 || domain.Local() {
-		return s.AnonymousRate
-	}
-	return 60
-}
-
 func (s *Settings) outbound(domain did.Host) (egress.Options, error) {
 	options := s.Network
 	options.Local, options.UserAgent = domain.Local(), "waypost/"+s.Version
-	for _, text := range entries(s.AllowNetworks) {
+	var networksErr, authoritiesErr error
+	options.AllowNetworks, networksErr = networks("--allow-network", s.AllowNetworks)
+	options.RootCAs, authoritiesErr = Authorities(s.CAFile)
+	return options, errors.Join(networksErr, authoritiesErr)
+}
+
+func (s *Settings) proxies(domain did.Host) ([]netip.Prefix, error) {
+	proxies, err := networks("--trusted-proxy", s.TrustedProxies)
+	if len(proxies) > 0 && domain.Local() {
+		return nil, fmt.Errorf("%s is a local node, which lets anyone register; --trusted-proxy needs a real --domain", domain)
+	}
+	return proxies, err
+}
+
+func networks(flag string, lists []string) (prefixes []netip.Prefix, err error) {
+	for _, text := range entries(lists) {
 		prefix, err := netip.ParsePrefix(text)
 		if addr, addrErr := netip.ParseAddr(text); addrErr == nil {
-			prefix, err = addr.Prefix(addr.BitLen())
+			prefix, err = addr.Unmap().Prefix(addr.Unmap().BitLen())
 		}
 		if err != nil {
-			return options, fmt.Errorf("--allow-network: %q is not a range such as 10.0.0.0/8", text)
+			return nil, fmt.Errorf("%s: %q is not an address, or a range such as 10.0.0.0/8", flag, text)
 		}
-		options.AllowNetworks = append(options.AllowNetworks, prefix)
+		prefixes = append(prefixes, prefix)
 	}
-	var err error
-	options.RootCAs, err = Authorities(s.CAFile)
-	return options, err
-}
-
-// Authorities returns the system's certificate authorities and those in a PEM file, or nil for no file.
-func Authorities(file string) (*x509.CertPool, error) {
-	if file == "" {
-		return nil, nil
-	}
-	pem, err := os.ReadFile(file)
-	if err != nil {
-		return nil, fmt.Errorf("--ca-file: %w", err)
-	}
-	pool, err := x509.SystemCertPool()
-	if err != nil {
-		pool = x509.NewCertPool()
-	}
-	if !pool.AppendCertsFromPEM(codec.Text(pem)) {
-		return nil, fmt.Errorf("--ca-file: %s holds no PEM certificate", file)
-	}
-	return pool, nil
-}
-
-// Certificate loads a certificate and its key from PEM files.
-func Certificate(certFile, keyFile string) (tls.Certificate, error) {
-	var pems [2][]byte
-	for i, file := range []string{certFile, keyFile} {
-		if file == "" {
-			return tls.Certificate{}, fmt.Errorf("a certificate and its key go together; only %s was given", certFile+keyFile)
-		}
-		data, err := os.ReadFile(file)
-		if err != nil {
-			return tls.Certificate{}, err
-		}
-		pems[i] = codec.Text(data)
-	}
-	certificate, err := tls.X509KeyPair(pems[0], pems[1])
-	if err != nil {
-		err = fmt.Errorf("%s and %s: %w", certFile, keyFile, err)
-	}
-	return certificate, err
-}
-
-func (s *Settings) serverTLS(domain did.Host) (*tls.Config, error) {
-	if s.TLSCert == "" && s.TLSKey == "" {
-		return nil, nil
-	}
-	if domain.Local() {
-		return nil, fmt.Errorf("%s is a local node and speaks plain HTTP; --tls-cert needs a real --domain", domain)
-	}
-	certificate, err := Certificate(s.TLSCert, s.TLSKey)
-	return &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}, err
+	return prefixes, nil
 }
 
 // entries splits lists as people type them: with commas, spaces or both.

@@ -1,0 +1,80 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"log/slog"
+	"net"
+	"strings"
+
+	"github.com/caddyserver/certmagic"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"waypost/did"
+	"waypost/federation"
+)
+
+func (s *Settings) askedForACME() bool { return s.ACMEEmail != "" || s.ACMEDirectory != "" }
+
+// automaticTLS reports whether the node gets its own certificates: if it was asked
+// to, or if nothing says that a certificate or a proxy has been seen to.
+func (s *Settings) automaticTLS(domain did.Host) bool {
+	return !domain.Local() && s.TLSCert == "" && (s.askedForACME() || (s.Listen == "" && len(entries(s.TrustedProxies)) == 0))
+}
+
+// automateTLS gets and renews a certificate for each organisation's domain: the node's
+// own at once, the others when they are first asked for. It proves a name on the
+// node's own port (TLS-ALPN-01), so port 80 can stay closed.
+func (n *Node) automateTLS(s *Settings, registry *federation.Registry, authorities *x509.CertPool, log *slog.Logger) *tls.Config {
+	logger := zap.New(zapcore.NewCore(zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message"}), zapcore.AddSync(acmeLog{log}), zap.WarnLevel))
+	var config *certmagic.Config
+	cache := certmagic.NewCache(certmagic.CacheOptions{
+		GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) { return config, nil }, Logger: logger,
+	})
+	n.onStop(cache.Stop)
+	config = certmagic.New(cache, certmagic.Config{
+		Storage: &certmagic.FileStorage{Path: Folder(s.Data).file("acme")}, Logger: logger, DefaultServerName: n.Domain.Name(),
+		OnDemand: &certmagic.OnDemandConfig{DecisionFunc: func(ctx context.Context, name string) error { return mustServe(ctx, registry, name) }},
+	})
+	address := n.Address.(*net.TCPAddr)
+	config.Issuers = []certmagic.Issuer{certmagic.NewACMEIssuer(config, certmagic.ACMEIssuer{
+		CA: cmp.Or(strings.TrimSpace(s.ACMEDirectory), certmagic.LetsEncryptProductionCA), Email: strings.TrimSpace(s.ACMEEmail), Agreed: true,
+		DisableHTTPChallenge: true, ListenHost: address.IP.String(), AltTLSALPNPort: address.Port, TrustedRoots: authorities, Logger: logger,
+	})}
+	n.run(func(ctx context.Context) {
+		if err := config.ObtainCertAsync(ctx, n.Domain.Name()); err == nil {
+			log.Info("the node has a certificate", "domain", n.Domain.Name())
+		} else if ctx.Err() == nil {
+			log.Error("cannot get a certificate; the domain must lead to this machine, with port 443 open", "error", err)
+		}
+	})
+	serverTLS := config.TLSConfig()
+	serverTLS.NextProtos = append([]string{"h2", "http/1.1"}, serverTLS.NextProtos...)
+	return serverTLS
+}
+
+// mustServe keeps strangers from having the node ask for certificates of other names.
+func mustServe(ctx context.Context, registry *federation.Registry, name string) error {
+	_, port, _ := strings.Cut(registry.Domain().String(), ":")
+	host, err := did.ParseHost(name + ":" + cmp.Or(port, "443"))
+	if err != nil {
+		return err
+	}
+	org, err := registry.OrgAt(ctx, host)
+	if org == nil && err == nil {
+		err = errors.New("no organisation of this node has that domain")
+	}
+	return err
+}
+
+// acmeLog takes the lines of certmagic's logger.
+type acmeLog struct{ log *slog.Logger }
+
+func (l acmeLog) Write(line []byte) (int, error) {
+	l.log.Warn("a problem with a certificate", "detail", strings.TrimSpace(string(line)))
+	return len(line), nil
+}

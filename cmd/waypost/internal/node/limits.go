@@ -1,0 +1,59 @@
+package node
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+
+	"waypost/did"
+	"waypost/httpapi"
+	"waypost/internal/limit"
+	"waypost/relay"
+)
+
+const (
+	day = 24 * time.Hour
+	// Far below what would overflow a Duration.
+	maxRetentionDays = 36500
+)
+
+// Limits is what an operator can bound. Rates are a minute; zero is the default, which for most is no limit.
+type Limits struct {
+	AnonymousRate int
+	AddressRate   int
+	CallerRate    int
+	PeerRate      int
+	InboxCap      int
+	RetentionDays int
+}
+
+func (l Limits) check() error {
+	if min(l.AnonymousRate, l.AddressRate, l.CallerRate, l.PeerRate, l.InboxCap) < 0 {
+		return errors.New("a rate or a cap cannot be negative")
+	}
+	if least := int(relay.MinRetention / day); l.RetentionDays != 0 && (l.RetentionDays < least || l.RetentionDays > maxRetentionDays) {
+		return fmt.Errorf("--retention-days must be from %d to %d, or 0 to keep all; with less, a peer's retry could arrive twice", least, maxRetentionDays)
+	}
+	return nil
+}
+
+// withDefaults limits strangers on a public node. A local one limits nothing unless it is told to.
+func (l Limits) withDefaults(domain did.Host) Limits {
+	if !domain.Local() {
+		l.AnonymousRate, l.AddressRate = cmp.Or(l.AnonymousRate, 60), cmp.Or(l.AddressRate, 6000)
+	}
+	return l
+}
+
+func (l Limits) rates(maker limit.Maker) httpapi.Rates {
+	return httpapi.Rates{
+		Caller:  maker.PerMinute(l.CallerRate, "requests from one caller"),
+		Address: maker.PerMinute(l.AddressRate, "requests from one address without a valid credential"),
+		Peer:    maker.PerMinute(l.PeerRate, "batches from one node"),
+	}
+}
+
+func (l Limits) relay() relay.Options {
+	return relay.Options{Retention: time.Duration(l.RetentionDays) * day, InboxCap: l.InboxCap}
+}

@@ -1,0 +1,92 @@
+package node_test
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+
+	"waypost/cmd/waypost/internal/node"
+	"waypost/internal/codec"
+	"waypost/internal/store/storetest"
+	"waypost/internal/testenv"
+)
+
+// plainFiles returns the certificate and key as other programs read them.
+func (n *internet) plainFiles() (cert, key string) {
+	plain := func(file string) string {
+		data, _ := os.ReadFile(file)
+		return n.w.file("plain.pem", codec.Text(data))
+	}
+	return plain(n.cert), plain(n.key)
+}
+
+// behindNginx returns a node behind nginx, with the location block that the manual gives.
+func (n *internet) behindNginx(name string) *site {
+	w, front, back := n.w, testenv.FreePort(n.w), fmt.Sprint("127.0.0.1:", testenv.FreePort(n.w))
+	manual, _ := os.ReadFile("../../../../docs/running.md")
+	location := regexp.MustCompile("(?s)```nginx\r?\n(.*?)```").FindSubmatch(manual)[1]
+	cert, key := n.plainFiles()
+	config := w.file("nginx.conf", fmt.Appendf(nil, `daemon off; master_process off; pid nginx.pid; events {}
+		http { access_log off; client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t; scgi_temp_path t;
+		server { listen 127.0.0.1:%d ssl; ssl_certificate %s; ssl_certificate_key %s; %s } }`,
+		front, cert, key, strings.Replace(string(location), "127.0.0.1:8080", back, 1)))
+	testenv.Daemon(w, exec.Command(testenv.Program(w, "nginx"), "-p", w.TempDir(), "-e", "stderr", "-c", config), front)
+	return n.node(name, func(s *node.Settings) {
+		s.Domain, s.Listen, s.TrustedProxies = fmt.Sprintf("%s.example.com:%d", name, front), back, []string{"127.0.0.1"}
+		s.TLSCert, s.TLSKey = "", ""
+	})
+}
+
+func TestNodesFederateBehindNginx(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, storetest.SQLite)
+	n := w.internet()
+	alice, bob := n.behindNginx("alpha").agent("alice"), n.behindNginx("beta").agent("bob")
+	alice.site.examine(object{}, "DNS TLS WebFinger DID DID round trip", "took a signed batch")
+	bob.site.decide("approve", alice)
+
+	alice.send(bob, strings.Repeat("x", 2<<20)) // more than nginx takes by default
+	bob.take()
+	stream := alice.streamed(bob, "SendStreamingMessage", object{"message": userMessage("x")})
+	request := bob.take().at("id")
+	stream.next().want(200, "data.result.task.status.state", "~TASK_STATE_")
+	bob.answer(request, object{"type": "rine.v1.status_update", "payload": "half"}).want(201)
+	stream.state("WORKING") // before the response has ended
+	bob.answer(request, object{"payload": "done"}).want(201)
+	stream.next().want(200, "data.result.artifactUpdate.artifact.parts.0.text", "done")
+
+	carol := &actor{site: bob.site, keyID: "agent://carol", key: newKey()}
+	bob.site.admin().do("POST /api/agents/register", object{"agent_id": "agent://carol", "public_key": b64(carol.key[32:])}).want(201)
+	carol.do("POST /api/agents/agent%3A%2F%2Fcarol/inbox/pull", nil).want(204)
+}
+
+func TestOnlyATrustedProxySaysWhoIsCalling(t *testing.T) {
+	each(t, func(w *world) {
+		n := w.internet()
+		serve := func(proxies ...string) func(forwardedFor string) *reply {
+			s := n.node("alpha", func(s *node.Settings) { s.AddressRate, s.TrustedProxies = 1, proxies })
+			return func(forwardedFor string) *reply {
+				return s.nobody().do("GET /.well-known/did.json", nil, "X-Forwarded-For", forwardedFor)
+			}
+		}
+		direct := serve("192.0.2.0/24")
+		direct("203.0.113.1").want(200)
+		direct("203.0.113.2").want(429)
+
+		proxied := serve("127.0.0.1, 192.0.2.0/24")
+		proxied("203.0.113.1").want(200)
+		proxied("203.0.113.2, 192.0.2.7").want(200)
+		proxied("198.51.100.9, 203.0.113.1:4711").want(429) // the client wrote the first itself
+	})
+}
+
+func TestAProxyMayNameTheHostInAHeader(t *testing.T) {
+	each(t, func(w *world) {
+		beta := w.internet().node("beta", func(s *node.Settings) { s.TrustedProxies = []string{"127.0.0.0/8"} })
+		carol := beta.org("acme").add("carol")
+		beta.nobody().do("GET /agents/carol/did.json", nil, "Host", "backend", "X-Forwarded-Host", "acme."+beta.Domain.String()).want(200, "id", carol.did)
+	})
+}

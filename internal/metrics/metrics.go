@@ -1,0 +1,82 @@
+// Package metrics is what one node tells Prometheus. No label takes a value that a caller or a peer can choose.
+package metrics
+
+import (
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+)
+
+// Set is the metrics of one node.
+type Set struct {
+	registry *prometheus.Registry
+	requests *prometheus.CounterVec
+	duration *prometheus.HistogramVec
+}
+
+// New returns a set with the metrics of the process.
+func New() *Set {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return &Set{
+		registry: registry,
+		requests: promauto.With(registry).NewCounterVec(prometheus.CounterOpts{
+			Name: "waypost_http_requests_total", Help: "Requests that have been answered.",
+		}, []string{"route", "status"}),
+		duration: promauto.With(registry).NewHistogramVec(prometheus.HistogramOpts{
+			Name: "waypost_http_request_seconds", Help: "Time until a request ended, waiting and streaming included.",
+			Buckets: []float64{.001, .005, .025, .1, .5, 2.5, 10, 60},
+		}, []string{"route"}),
+	}
+}
+
+// Request counts an answer. Route is a pattern, never a path.
+func (s *Set) Request(route string, status int, took time.Duration) {
+	s.requests.WithLabelValues(route, strconv.Itoa(status)).Inc()
+	s.duration.WithLabelValues(route).Observe(took.Seconds())
+}
+
+// Counter adds a counter with one label, and returns a function that raises it by one.
+func (s *Set) Counter(name, help, label string) func(value string) {
+	counter := promauto.With(s.registry).NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{label})
+	return func(value string) { counter.WithLabelValues(value).Inc() }
+}
+
+// Gauge names a value that is read when it is asked for.
+type Gauge struct{ Name, Help string }
+
+// Gauges adds gauges whose values read returns, in their order. While it fails they are left out.
+func (s *Set) Gauges(read func() ([]float64, error), gauges ...Gauge) {
+	c := &readOnScrape{read: read}
+	for _, g := range gauges {
+		c.descriptions = append(c.descriptions, prometheus.NewDesc(g.Name, g.Help, nil, nil))
+	}
+	s.registry.MustRegister(c)
+}
+
+type readOnScrape struct {
+	read         func() ([]float64, error)
+	descriptions []*prometheus.Desc
+}
+
+func (c *readOnScrape) Describe(out chan<- *prometheus.Desc) {
+	for _, d := range c.descriptions {
+		out <- d
+	}
+}
+
+func (c *readOnScrape) Collect(out chan<- prometheus.Metric) {
+	if values, err := c.read(); err == nil {
+		for i, d := range c.descriptions {
+			out <- prometheus.MustNewConstMetric(d, prometheus.GaugeValue, values[i])
+		}
+	}
+}
+
+// Handler serves the set to anyone.
+func (s *Set) Handler() http.Handler { return promhttp.HandlerFor(s.registry, promhttp.HandlerOpts{}) }
