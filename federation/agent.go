@@ -97,16 +97,16 @@ func (r *Registry) candidates(ctx context.Context, address Address, orgID string
 	db := r.db.Read(ctx)
 	switch {
 	case address.isHandle():
-		return store.All[Agent](db, `WHERE handle = $1 AND handle <> ''`, address.String())
+		return store.Cached[Agent](db, `WHERE handle = $1 AND handle <> ''`, address.String())
 	case address.Bare():
 		org, err := r.org(db, cmp.Or(orgID, r.home.ID))
 		if err != nil {
 			return nil, err
 		}
-		return store.All[Agent](db, `WHERE (handle = $1 AND handle <> '') OR (lower(alias) = $2 AND alias <> '') ORDER BY handle = $1 DESC`,
+		return store.Cached[Agent](db, `WHERE (handle = $1 AND handle <> '') OR (lower(alias) = $2 AND alias <> '') ORDER BY handle = $1 DESC`,
 			address.name+"@"+org.Domain, address.name)
 	}
-	return store.All[Agent](db, `WHERE id = $1`, address.id)
+	return store.Cached[Agent](db, `WHERE id = $1`, address.id)
 }
 
 // Agents returns the agents that a caller may act as, oldest first.

@@ -60,7 +60,7 @@ func (a *Authenticator) byKey(ctx context.Context, key string, p *Principal) err
 		p.admin = true
 		return nil
 	}
-	found, err := store.Maybe[credential](a.registry.db.Read(ctx), `WHERE hash = $1`, hash)
+	found, err := store.First(store.Cached[credential](a.registry.db.Read(ctx), `WHERE hash = $1`, hash))
 	if err != nil {
 		return err
 	}

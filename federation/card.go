@@ -31,7 +31,7 @@ type A2AChange struct {
 
 // Card returns a local agent's card, or nil if it has stored none.
 func (r *Registry) Card(ctx context.Context, agent *Agent) (*Card, error) {
-	return store.Maybe[Card](r.db.Read(ctx), `WHERE agent_id = $1`, agent.ID)
+	return store.First(store.Cached[Card](r.db.Read(ctx), `WHERE agent_id = $1`, agent.ID))
 }
 
 // Describe changes an agent's A2A settings and, unless card is nil, replaces its card.

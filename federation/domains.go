@@ -34,7 +34,7 @@ type DomainRule struct {
 type domainRules []*DomainRule
 
 func (r *Registry) rules(db store.Reader) (domainRules, error) {
-	rules, err := store.All[DomainRule](db, `ORDER BY domain`)
+	rules, err := store.Cached[DomainRule](db, `ORDER BY domain`)
 	for _, host := range r.config.Allowed {
 		rules = append(rules, &DomainRule{Domain: host.String(), Rule: Allow})
 	}

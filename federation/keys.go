@@ -73,8 +73,8 @@ func appendKey(tx *store.Tx, owner, purpose string, material []byte) (version in
 
 // liveKeys returns the keys that count now, newest first.
 func liveKeys(db store.Reader, owner, purpose string) ([]*PublicKey, error) {
-	return store.All[PublicKey](db, `WHERE owner = $1 AND purpose = $2 AND (retired_at = 0 OR retired_at > $3) ORDER BY version DESC`,
-		owner, purpose, store.Now())
+	keys, err := store.Cached[PublicKey](db, `WHERE owner = $1 AND purpose = $2 ORDER BY retired_at = 0 DESC, version DESC LIMIT 16`, owner, purpose)
+	return slices.DeleteFunc(keys, func(k *PublicKey) bool { return k.RetiredAt != 0 && k.RetiredAt <= store.Now() }), err
 }
 
 // CurrentKeys returns a local agent's newest keys.

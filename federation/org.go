@@ -129,7 +129,7 @@ func (r *Registry) OrgAt(ctx context.Context, domain did.Host) (*Org, error) {
 	if domain == r.config.Domain {
 		return r.home, nil
 	}
-	return store.Maybe[Org](r.db.Read(ctx), `WHERE domain = $1`, domain.String())
+	return store.First(store.Cached[Org](r.db.Read(ctx), `WHERE domain = $1`, domain.String()))
 }
 
 func (r *Registry) policyOf(org *Org) Policy { return cmp.Or(org.Policy, r.config.Policy, Open) }

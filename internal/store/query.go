@@ -94,7 +94,9 @@ func (tx *Tx) Exec(query string, args ...any) (int64, error) {
 	if err == nil {
 		changed, err = result.RowsAffected()
 	}
-	tx.changed = tx.changed || changed > 0
+	if changed > 0 {
+		tx.writes(query)
+	}
 	return changed, tx.note(err)
 }
 
@@ -110,7 +112,9 @@ func Changed[T any](tx *Tx, statement string, args ...any) ([]*T, error) {
 		return statement + " RETURNING " + columns(table.Fields, "")
 	})
 	rows, err := Values[*T](tx, query, args...)
-	tx.changed = tx.changed || len(rows) > 0
+	if len(rows) > 0 {
+		tx.writes(statement)
+	}
 	return rows, err
 }
 
@@ -140,7 +144,7 @@ func InsertOr[T any](tx *Tx, row *T, onConflict string) error {
 }
 
 func (tx *Tx) insertSerial(query string, args []any) (int64, error) {
-	tx.changed = true
+	tx.writes(query)
 	if tx.db.postgres {
 		return Value[int64](tx, query, args...)
 	}

@@ -40,6 +40,7 @@ type DB struct {
 	// writeSession lends a connection for one transaction.
 	writeSession func(context.Context) (_ session, release func(), _ error)
 	statements   sync.Map // statementKey → SQL text
+	cache        *cache   // nil with PostgreSQL
 	closers      []func() error
 
 	jobs    chan *job
@@ -88,7 +89,7 @@ func (db *DB) openSQLite(ctx context.Context, path string) error {
 	db.closers = append(db.closers, lock.Unlock)
 
 	createPrivate(path)
-	pool, err := openFile(path, "rwc", "journal_mode(WAL)", "temp_store(MEMORY)")
+	pool, err := openFile(path, "rwc", "journal_mode(WAL)", "temp_store(MEMORY)", "wal_autocheckpoint(8192)")
 	if err != nil {
 		return err
 	}
@@ -100,7 +101,7 @@ func (db *DB) openSQLite(ctx context.Context, path string) error {
 	}
 	reads, writes := &prepared{source: pool}, &prepared{source: conn}
 	db.closers = append(db.closers, conn.Close, writes.close)
-	db.reads = reads
+	db.reads, db.cache = reads, newCache()
 	db.writeSession = func(context.Context) (session, func(), error) { return writes, func() {}, nil }
 	return nil
 }

@@ -157,3 +157,39 @@ func TestSQLiteIsDurablePrivateAndExclusive(t *testing.T) {
 		t.Errorf("a second opening gave %v", err)
 	}
 }
+
+func TestACachedReadFollowsEveryKindOfWrite(t *testing.T) {
+	storetest.Each(t, func(t *testing.T, engine storetest.Engine) {
+		db := storetest.Open(t, engine(t))
+		read := func(r store.Reader) string {
+			found, err := store.First(store.Cached[rule](r, `WHERE domain = $1`, "a"))
+			if found == nil {
+				return fmt.Sprint(err)
+			}
+			defer func() { found.Rule = "spoiled by a caller" }()
+			return found.Rule
+		}
+		for _, step := range []struct {
+			want  string
+			write func(*store.Tx) error
+		}{
+			{"<nil>", func(*store.Tx) error { return nil }},
+			{"allow", func(tx *store.Tx) error { return store.Insert(tx, &rule{Domain: "a", Rule: "allow"}) }},
+			{"block", func(tx *store.Tx) error { return tx.Do(`UPDATE domain_rules SET rule = 'block'`) }},
+			{"block", func(tx *store.Tx) error {
+				if _ = tx.Do(`UPDATE domain_rules SET rule = 'undone'`); read(tx) != "undone" {
+					t.Error("a write does not see its own change")
+				}
+				return errors.New("rolled back")
+			}},
+			{"<nil>", func(tx *store.Tx) error { _, err := store.Changed[rule](tx, `DELETE FROM domain_rules`); return err }},
+		} {
+			_ = db.Write(t.Context(), nil, step.write)
+			for range 2 {
+				if got := read(db.Read(t.Context())); got != step.want {
+					t.Fatalf("got %q, want %q", got, step.want)
+				}
+			}
+		}
+	})
+}

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"runtime"
 	"runtime/debug"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"waypost/internal/fault"
@@ -24,6 +26,7 @@ const (
 type Tx struct {
 	reader
 	changed     bool
+	written     []*atomic.Int64
 	afterCommit []func()
 }
 
@@ -71,14 +74,20 @@ func (db *DB) writeLoop() {
 	}
 }
 
+// gather lets whatever is ready to run have its turn, for as long as that brings more
+// writes. A commit costs more than the writes in it, and a lone write is not delayed.
 func (db *DB) gather(first *job) []*job {
 	batch := []*job{first}
-	for len(batch) < maxSharedCommit {
+	for yielded := false; len(batch) < maxSharedCommit; {
 		select {
 		case j := <-db.jobs:
-			batch = append(batch, j)
+			batch, yielded = append(batch, j), false
 		default:
-			return batch
+			if yielded {
+				return batch
+			}
+			runtime.Gosched()
+			yielded = true
 		}
 	}
 	return batch
@@ -148,6 +157,11 @@ func (db *DB) attempt(batch []*job) (culprit int, err error) {
 		}
 	}
 	_, err = conn.ExecContext(ctx, "COMMIT")
+	for _, j := range batch {
+		for _, version := range j.tx.written {
+			version.Add(1)
+		}
+	}
 	return -1, translate(err)
 }
 
