@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -19,7 +18,7 @@ import (
 
 func TestMain(m *testing.M) { testbed.Main(m) }
 
-var web = &http.Client{Timeout: time.Minute}
+var web = &http.Client{Timeout: time.Minute, Transport: &http.Transport{MaxIdleConnsPerHost: 16}}
 
 // post returns an error unless the node acknowledges the call.
 func post(node *testbed.Node, as testbed.Agent, path, idempotencyKey string, body, out any) error {
@@ -125,8 +124,8 @@ func killDuringSends(t *testing.T, alpha, beta, victim *testbed.Node) {
 		return finished == senders
 	})
 	for i, agent := range agents {
-		if !slices.Equal(arrived[agent.Handle], acknowledged[i]) {
-			t.Errorf("%s was acknowledged\n%v\nbut this arrived\n%v", agent.Handle, acknowledged[i], arrived[agent.Handle])
+		if problem := compare(acknowledged[i], arrived[agent.Handle]); problem != "" {
+			t.Errorf("%s: %s", agent.Handle, problem)
 		}
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os/exec"
-	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -20,6 +20,7 @@ type Options struct {
 	Postgres bool
 	Binary   string   // by default the working tree's
 	Flags    []string // more flags for serve
+	Linked   bool     // it is reached through a Link
 }
 
 // Node is a "waypost serve" process.
@@ -28,6 +29,8 @@ type Node struct {
 	Domain   string
 	URL      string
 	AdminKey string
+	Data     string // its folder
+	Link     *Link  // if it is Linked
 
 	t      testing.TB
 	binary string
@@ -46,11 +49,30 @@ func Start(t testing.TB, o Options) *Node {
 	if n.binary == "" {
 		n.binary = Binary(t)
 	}
-	n.flags = []string{"serve", "--domain", n.Domain, "--data", filepath.Join(n.home, "data")}
+	n.flags = []string{"serve", "--domain", n.Domain}
 	if o.Postgres {
 		n.flags = append(n.flags, "--database-url", testenv.Postgres(t))
 	}
-	n.flags = append(n.flags, o.Flags...)
+	if n.flags = append(n.flags, o.Flags...); o.Linked {
+		n.Link = newLink(t, port)
+	}
+	return n.launch()
+}
+
+// Replica starts another process of a node that is Linked and whose flags name a shared database.
+func (n *Node) Replica() *Node {
+	n.t.Helper()
+	replica := *n
+	return replica.launch()
+}
+
+// launch gives the node a folder and an address of its own. Of a repeated flag, the last counts.
+func (n *Node) launch() *Node {
+	n.t.Helper()
+	n.Data = n.t.TempDir()
+	if n.flags = append(slices.Clone(n.flags), "--data", n.Data); n.Link != nil {
+		n.flags = append(n.flags, "--listen", n.Link.addBackend(testenv.FreePort(n.t)))
+	}
 	n.Restart()
 	return n
 }

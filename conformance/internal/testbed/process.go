@@ -53,6 +53,9 @@ func (p *Process) Output() string {
 	return p.output.String()
 }
 
+// PID returns the process's id.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
+
 // Exited reports whether the process has ended.
 func (p *Process) Exited() bool {
 	select {
