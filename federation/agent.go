@@ -104,7 +104,7 @@ func (r *Registry) candidates(ctx context.Context, address Address, orgID string
 			return nil, err
 		}
 		return store.Cached[Agent](db, `WHERE (handle = $1 AND handle <> '') OR (lower(alias) = $2 AND alias <> '') ORDER BY handle = $1 DESC`,
-			address.name+"@"+org.Domain, address.name)
+			r.handle(address.name, org), address.name)
 	}
 	return store.Cached[Agent](db, `WHERE id = $1`, address.id)
 }

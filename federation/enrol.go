@@ -47,6 +47,7 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 	if err != nil {
 		return nil, "", err
 	}
+	agent.Handle = r.handle(agent.Name, org)
 	if (spec.Applicant || refusal != nil) && r.policyOf(org) == ApprovalRequired {
 		agent.Standing = Pending
 	}
@@ -83,7 +84,7 @@ func (spec *NewAgent) agent(org *Org) (*Agent, error) {
 		return nil, err
 	}
 	return &Agent{
-		ID: web.UUID(), DID: web.String(), Handle: name + "@" + org.Domain, OrgID: org.ID, Name: name, Alias: alias,
+		ID: web.UUID(), DID: web.String(), OrgID: org.ID, Name: name, Alias: alias,
 		Standing: Approved, CreatedAt: store.Now(), Traits: store.JSON[Traits]{V: spec.Traits},
 		A2AEnabled: spec.A2A, A2ACleartext: true,
 	}, nil

@@ -84,6 +84,9 @@ func (r *Registry) CreateOrg(ctx context.Context, by *Principal, spec NewOrg) (*
 	if domain.Local() != r.config.Domain.Local() {
 		return nil, "", fault.Invalid.New("invalid_domain", "%s and the node's domain must both be localhost names, or neither", domain)
 	}
+	if domain == r.config.Handles {
+		return nil, "", fault.Conflict.New("org_exists", "the home organisation has the domain %s already", domain)
+	}
 	org := newOrg(slug, domain)
 	org.Name = cmp.Or(spec.Name, slug)
 	if spec.Policy != "" {

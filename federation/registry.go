@@ -1,9 +1,11 @@
 package federation
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
+	"strings"
 
 	"golang.org/x/time/rate"
 
@@ -16,6 +18,7 @@ import (
 // Config is what an operator decides about a node's identity and admission.
 type Config struct {
 	Domain  did.Host
+	Handles did.Host   // the domain in the home organisation's handles; by default Domain
 	Policy  Policy     // for organisations that have none of their own
 	Allowed []did.Host // besides those allowed while running
 }
@@ -38,6 +41,7 @@ type Registry struct {
 
 // NewRegistry opens the node's identity, making its key and home organisation on first use.
 func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egress.Client, log *slog.Logger) (*Registry, error) {
+	config.Handles = cmp.Or(config.Handles, config.Domain)
 	r := &Registry{
 		config: config, db: db, client: client, log: log,
 		documents: did.NewResolver(client),
@@ -60,7 +64,7 @@ func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egres
 			return fmt.Errorf("this data belongs to the node %s, not %s, and its agents' identities depend on that; "+
 				"start it with --domain %[1]s, or use other --data", r.home.Domain, config.Domain)
 		}
-		return r.ensureGuest(tx)
+		return cmp.Or(r.checkHandles(tx), r.ensureGuest(tx))
 	})
 	if err != nil {
 		return nil, err
@@ -76,6 +80,23 @@ func (r *Registry) found(tx *store.Tx) error {
 	}
 	_, err := addNodeKey(tx, 1)
 	return err
+}
+
+// checkHandles keeps a forgotten or mistyped flag from changing everyone's address.
+func (r *Registry) checkHandles(tx *store.Tx) error {
+	agent, err := store.Maybe[Agent](tx, `WHERE org_id = $1 LIMIT 1`, r.home.ID)
+	if agent == nil || agent.Handle == r.handle(agent.Name, r.home) {
+		return err
+	}
+	_, domain, _ := strings.Cut(agent.Handle, "@")
+	return fmt.Errorf("this node's handles end in @%s, and others know its agents by them; start it with --handle-domain %[1]s", domain)
+}
+
+func (r *Registry) handle(name string, org *Org) string {
+	if org.Home {
+		return name + "@" + r.config.Handles.String()
+	}
+	return name + "@" + org.Domain
 }
 
 // Domain returns the node's domain.

@@ -88,7 +88,7 @@ func (r *Registry) resolveUnknown(ctx context.Context, by *Principal, address Ad
 // foreign reports whether an address names a domain that is not this node's.
 func (r *Registry) foreign(ctx context.Context, address Address) (bool, error) {
 	domain, named := address.domain()
-	if !named {
+	if !named || address.host == r.config.Handles {
 		return false, nil
 	}
 	org, err := r.OrgAt(ctx, domain)

@@ -47,7 +47,7 @@ func (r *Registry) Finger(ctx context.Context, resource string, rels []string) (
 		if uri, parseErr := url.Parse(resource); parseErr == nil && uri.IsAbs() && uri.Scheme != "acct" {
 			return nil, agentNotFound(fmt.Sprintf("%.120q", resource))
 		}
-		return nil, fault.Invalid.New("invalid_resource", "resource must be a URI such as acct:bob@%s", r.home.Domain).Because(err)
+		return nil, fault.Invalid.New("invalid_resource", "resource must be a URI such as acct:%s", r.handle("bob", r.home)).Because(err)
 	}
 	agent, err := r.Published(ctx, address, "")
 	if err != nil {

@@ -51,6 +51,7 @@ its certificate from Let's Encrypt, whose terms you thereby accept, unless you g
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&s.Domain, "domain", "", "the domain in this node's handles; it cannot change later (default localhost, on the port it listens on)")
+	flags.StringVar(&s.HandleDomain, "handle-domain", "", "another domain for the handles, which redirects WebFinger to this node; it cannot change later")
 	flags.StringVar(&s.Listen, "listen", "", "the address to listen on (default 127.0.0.1:8080, or the domain's port)")
 	storageFlags(cmd, &s)
 	flags.StringVar(&s.AdminKey, "admin-key", "", "the admin key (default: one made and kept in --data); safer in WAYPOST_ADMIN_KEY")

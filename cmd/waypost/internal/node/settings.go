@@ -19,6 +19,7 @@ const defaultPort = "8080"
 // Settings is what an operator can choose. Only Data is required.
 type Settings struct {
 	Domain        string
+	HandleDomain  string
 	Listen        string
 	Data          string
 	DatabaseURL   string
@@ -90,6 +91,14 @@ func (s *Settings) admission(domain did.Host) (federation.Config, error) {
 	var err error
 	if config.Policy, err = federation.ParsePolicy(cmp.Or(s.Registration, string(federation.Open))); err != nil {
 		return config, fmt.Errorf("--registration: %w", err)
+	}
+	if text := strings.TrimSpace(s.HandleDomain); text != "" {
+		if config.Handles, err = did.ParseHost(text); err != nil {
+			return config, fmt.Errorf("--handle-domain: %w", err)
+		}
+		if config.Handles.Local() != domain.Local() {
+			return config, errors.New("--handle-domain and --domain must both be localhost names, or neither")
+		}
 	}
 	for _, text := range entries(s.AllowDomains) {
 		host, err := did.ParseHost(text)
