@@ -125,7 +125,7 @@ func (e *examination) reach(ctx context.Context, host did.Host) bool {
 		return e.fail("TLS", egress.Explain(err), "Serve a current certificate for "+host.Name()+" with its whole chain. For a private authority, start this node with --ca-file.")
 	case err != nil && !egress.Final(err):
 		return e.fail("TLS", fmt.Sprintf("%s: %s", host.Origin(), egress.Explain(err)),
-			fmt.Sprintf("Check that the node is running there, that port %d is open to this machine, and that it speaks as the URL says.", host.Port()))
+			fmt.Sprintf("Check that its node, or the site that redirects WebFinger to it, is running there, and that port %d is open to this machine.", host.Port()))
 	case err != nil || res.CertificateEnds.IsZero():
 		return e.note("TLS", "skipped", "", "%s answers, and has shown no certificate", host.Origin())
 	case time.Until(res.CertificateEnds) < worryingExpiry:

@@ -48,6 +48,7 @@ type QueueEntry struct {
 	From      string `json:"from,omitzero"`
 	To        string `json:"to,omitzero"`
 	Held      bool   `json:"held"`
+	Why       string `json:"why,omitzero" doc:"What the destination said of a message that it holds up."`
 	Since     string `json:"since" format:"date-time"`
 	Expires   string `json:"expires" format:"date-time"`
 }
@@ -110,7 +111,11 @@ func (q *Queue) Backlog(ctx context.Context, by *federation.Principal, host stri
 		entries, entriesErr := q.outbox.Entries(ctx, lane, after, queuePage+1)
 		attempts, attemptsErr := q.outbox.Attempts(ctx, lane)
 		for _, e := range entries {
-			b.Entries = append(b.Entries, queueEntryOf(e))
+			shown := queueEntryOf(e)
+			if shown.Held && e.Kind == kindMessage {
+				shown.Why, _ = store.Value[string](q.db.Read(ctx), `SELECT detail FROM messages WHERE seq = $1`, e.Ref) // it only adds to the entry
+			}
+			b.Entries = append(b.Entries, shown)
 		}
 		for _, a := range attempts {
 			b.Attempts = append(b.Attempts, QueueAttempt{a.BeganAt.String(), a.EndedAt.Sub(a.BeganAt).Milliseconds(), a.Entries, a.Delivered, a.Error})

@@ -146,7 +146,7 @@ func (c *connector) persist(ctx context.Context, call func() error) error {
 			return err
 		}
 		if first {
-			c.log.Warn("the node is not answering; trying until it does", "error", err)
+			c.log.Warn("a call to the node failed; trying until it succeeds", "error", err)
 		}
 		sleep(ctx, pause)
 	}

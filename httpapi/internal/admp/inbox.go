@@ -23,9 +23,11 @@ func (r routes) mountInbox(f *rest.Family) {
 	rest.Handle(f, rest.Op{
 		Route: "POST /api/agents/{agentId}/inbox/pull", Summary: "Lease the oldest message", Also: []int{http.StatusNoContent}, Failure: "PULL_FAILED",
 	}, r.pull)
-	rest.Handle(f, rest.Op{Route: "POST /api/agents/{agentId}/messages/{messageId}/ack", Summary: "Acknowledge a leased message", Failure: "ACK_FAILED"}, r.ack)
 	rest.Handle(f, rest.Op{
-		Route: "POST /api/agents/{agentId}/messages/{messageId}/nack", Summary: "Give a message back, or extend its lease", Failure: "NACK_FAILED",
+		Route: "POST /api/agents/{agentId}/messages/{messageId}/ack", Summary: "Acknowledge a leased message", Failure: "ACK_FAILED", Unmetered: true,
+	}, r.ack)
+	rest.Handle(f, rest.Op{
+		Route: "POST /api/agents/{agentId}/messages/{messageId}/nack", Summary: "Give a message back, or extend its lease", Failure: "NACK_FAILED", Unmetered: true,
 	}, r.nack)
 	rest.Handle(f, rest.Op{Route: "GET /api/messages/{messageId}/status", Summary: "See where a message is"}, r.status)
 }

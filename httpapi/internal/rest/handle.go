@@ -39,7 +39,8 @@ type Op struct {
 	// Limits on the body; by default those of a message.
 	MaxBytes int64
 	MaxDepth int
-	// Unmetered spares a Public route the limit on an address's rate.
+	// Unmetered keeps a route out of its caller's rate: a lease that cannot be renewed or
+	// settled has its work done twice. On a Public route it spares the address's rate.
 	Unmetered bool
 }
 

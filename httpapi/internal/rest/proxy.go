@@ -16,7 +16,7 @@ func (core *Core) unproxy(r *http.Request) netip.Addr {
 		return client
 	}
 	if hosts := listed(r.Header, "X-Forwarded-Host"); len(hosts) > 0 {
-		r.Host = hosts[0]
+		r.Host = hosts[len(hosts)-1]
 	}
 	for _, hop := range slices.Backward(listed(r.Header, "X-Forwarded-For")) {
 		earlier, err := parseAddress(hop)

@@ -20,7 +20,7 @@ func (c *Call) meter(refusal error) error {
 	switch {
 	case refusal != nil || c.By.Anonymous():
 		return cmp.Or(rates.Address.Take(limit.Network(c.Client)), refusal)
-	case c.By.MustBeAdmin() == nil:
+	case c.op.Unmetered || c.By.MustBeAdmin() == nil:
 		return nil
 	case c.By.Agent() != nil:
 		return rates.Caller.Take(c.By.Agent().ID)

@@ -21,8 +21,10 @@ func (r routes) mountInbox(f *rest.Family) {
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/messages", Summary: "List an agent's inbox, newest first"}, r.listInbox)
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/stream", Summary: "Follow an agent's messages and statuses", Media: "text/event-stream"}, r.stream)
 	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/inbox/pull", Summary: "Lease the oldest messages"}, r.pull)
-	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/messages/{message}/ack", Summary: "Acknowledge a message", Status: http.StatusNoContent}, r.ack)
-	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/messages/{message}/nack", Summary: "Give a message back, or renew its lease"}, r.nack)
+	rest.Handle(f, rest.Op{
+		Route: "POST /agents/{id}/messages/{message}/ack", Summary: "Acknowledge a message", Status: http.StatusNoContent, Unmetered: true,
+	}, r.ack)
+	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/messages/{message}/nack", Summary: "Give a message back, or renew its lease", Unmetered: true}, r.nack)
 	rest.Handle(f, rest.Op{
 		Route: "POST /agents/{id}/conversations/{conversation}/ack", Summary: "Acknowledge all of a conversation", Status: http.StatusNoContent,
 	}, r.ackConversation)

@@ -28,7 +28,7 @@ func (a *app) restore() *cobra.Command {
 database, whichever kind the backup came from. It overwrites nothing.`,
 		Example: `  waypost restore monday.waypost --data ./restored
   waypost restore monday.waypost --database-url postgres://db.example.com/waypost`,
-	}, node.Restore, "Restored %s: %d rows, as of %s.\nNext: waypost serve, with the same --domain as before and this --data or --database-url\n")
+	}, node.Restore, "Restored %s: %d rows, as of %s.\nAny revocation, rejection, block or drop since then is undone: do it again.\nNext: waypost serve, with the same --domain as before and this --data or --database-url\n")
 }
 
 // onData makes cmd a command that works on a node's data, without calling the node.

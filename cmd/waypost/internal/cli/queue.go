@@ -53,6 +53,9 @@ func stateOf(d relay.Destination) string {
 	if d.LastError != "" {
 		return "failing: " + d.LastError
 	}
+	if d.Held > 0 {
+		return "holding"
+	}
 	return "ok"
 }
 
@@ -75,9 +78,13 @@ func (a *app) showQueue() *cobra.Command {
 		if err := c.Do(cmd.Context(), http.MethodGet, fmt.Sprint(queuePath(args[0]), "?after=", after), nil, &b); err != nil {
 			return err
 		}
-		entries := [][]string{{"NUMBER", "KIND", "FROM", "TO", "HELD", "SINCE", "EXPIRES"}}
+		entries := [][]string{{"NUMBER", "KIND", "FROM", "TO", "SINCE", "EXPIRES", "HELD"}}
 		for _, e := range b.Entries {
-			entries = append(entries, []string{fmt.Sprint(e.Number), e.Kind, cmp.Or(e.From, "-"), cmp.Or(e.To, "-"), fmt.Sprint(e.Held), moment(e.Since), moment(e.Expires)})
+			held := "no"
+			if e.Held {
+				held = cmp.Or(e.Why, "yes")
+			}
+			entries = append(entries, []string{fmt.Sprint(e.Number), e.Kind, cmp.Or(e.From, "-"), cmp.Or(e.To, "-"), moment(e.Since), moment(e.Expires), held})
 		}
 		waiting := table(entries...)
 		if len(b.Entries) == 0 {

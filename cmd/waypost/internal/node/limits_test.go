@@ -1,6 +1,7 @@
 package node_test
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"strconv"
@@ -27,6 +28,9 @@ func TestEachCallerAddressAndPeerHasItsOwnRate(t *testing.T) {
 		alice, bob := beta.agent("alice"), beta.agent("bob")
 		alice.hasMessages(0)
 		alice.do("GET /agents/me/messages", nil).limited("from one caller")
+		leased := "POST /agents/me/messages/" + beta.agent("carol").send(alice, 1).at("id")
+		alice.do(leased+"/nack", nil).want(409)
+		alice.do(leased+"/ack", nil).want(204)
 
 		guesser := &actor{site: beta, apiKey: "wp_guess"}
 		guesser.do("GET /agents", nil).want(401)
@@ -88,8 +92,13 @@ func TestRetentionDeletesOnlyWhatIsOwedToNoOne(t *testing.T) {
 		alice.do("POST /agents/me/messages/"+late+"/ack", nil).want(204)
 		kept["lately answered"] = revived.at("conversation_id")
 
+		shown := alice.send(bob, 7)
+		kept["only just shown"] = shown.at("conversation_id")
+
 		alpha.offline(func(tx *store.Tx) error {
-			return tx.Do(`UPDATE messages SET created_at = created_at - $1, updated_at = updated_at - $1 WHERE id <> $2`, int64(9*24*3600*1000), late)
+			return errors.Join(
+				tx.Do(`UPDATE messages SET created_at = 1, updated_at = 1, seen_at = CASE seen_at WHEN 0 THEN 0 ELSE 1 END WHERE id <> $1`, late),
+				tx.Do(`UPDATE messages SET seen_at = $2 WHERE id = $1`, shown.at("id"), store.Now()))
 		})
 		testenv.Eventually(w, "old conversations are deleted", func() bool { return strings.Contains(alpha.logged(), "deleted old conversations") })
 		for status, conversations := range map[int]map[string]string{404: gone, 200: kept} {
@@ -99,7 +108,7 @@ func TestRetentionDeletesOnlyWhatIsOwedToNoOne(t *testing.T) {
 				}
 			}
 		}
-		if rows := alpha.rows("messages"); rows != 6 {
+		if rows := alpha.rows("messages"); rows != 7 {
 			w.Errorf("%d messages are left", rows)
 		}
 	})

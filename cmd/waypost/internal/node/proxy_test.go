@@ -87,6 +87,6 @@ func TestAProxyMayNameTheHostInAHeader(t *testing.T) {
 	each(t, func(w *world) {
 		beta := w.internet().node("beta", func(s *node.Settings) { s.TrustedProxies = []string{"127.0.0.0/8"} })
 		carol := beta.org("acme").add("carol")
-		beta.nobody().do("GET /agents/carol/did.json", nil, "Host", "backend", "X-Forwarded-Host", "acme."+beta.Domain.String()).want(200, "id", carol.did)
+		beta.nobody().do("GET /agents/carol/did.json", nil, "Host", "backend", "X-Forwarded-Host", "forged.example, acme."+beta.Domain.String()).want(200, "id", carol.did)
 	})
 }
