@@ -57,6 +57,15 @@ func TestThreeNodesPass(t *testing.T) {
 	}
 }
 
+func TestAReplicatedNodePasses(t *testing.T) {
+	port := testenv.FreePort(t)
+	testenv.Valkey(t, port)
+	nodes := start(t, testbed.Options{Name: "alpha"},
+		testbed.Options{Name: "beta", Postgres: true, Linked: true, Flags: []string{"--valkey-url", fmt.Sprint("valkey://127.0.0.1:", port)}})
+	nodes[1].Replica()
+	conformAll(t, nodes).mustPass(t)
+}
+
 func TestTwoNodesPassTwice(t *testing.T) {
 	nodes := start(t, testbed.Options{Name: "alpha"}, testbed.Options{Name: "beta"})
 	first := conformAll(t, nodes)
