@@ -86,13 +86,11 @@ var logPage = `WHERE seq IN (` + bounded(`SELECT seq, COALESCE(length(content), 
 
 // Log returns up to limit entries of a conversation that follow a Seq, and fewer if they are large.
 func (a *Archive) Log(ctx context.Context, thread *Thread, after int64, limit int) ([]*Letter, error) {
-	// Two messages always fit a page, and most readers are no further behind. Summing sizes costs more than the read.
+	// Most readers are at most one entry behind, and summing sizes costs more than that read.
 	db := a.db.Read(ctx)
 	messages, err := store.All[Message](db, `WHERE conversation_id = $1 AND seq > $2 ORDER BY seq LIMIT 2`, thread.ID, after)
-	if messages = messages[:min(len(messages), limit)]; len(messages) == 2 && limit > 2 {
-		var rest []*Message
-		rest, err = store.All[Message](db, logPage, thread.ID, messages[1].Seq, limit-2)
-		messages = append(messages, rest...)
+	if messages = messages[:min(len(messages), limit)]; len(messages) > 1 {
+		messages, err = store.All[Message](db, logPage, thread.ID, after, limit)
 	}
 	if err != nil {
 		return nil, err

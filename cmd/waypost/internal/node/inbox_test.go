@@ -6,6 +6,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"waypost/internal/store/storetest"
 )
 
 func (w *world) neighbours() (alice, bob *actor) {
@@ -146,4 +148,15 @@ func TestAStreamResumesWhereItLeftOff(t *testing.T) {
 		stream.next().want(200, "data.status", "canceled")
 		stream.next().want(200, "data.payload", "missed")
 	})
+}
+
+func TestAPageOfALogEndsOnceItIsTheLargestAllowed(t *testing.T) {
+	t.Parallel()
+	alice, bob := newWorld(t, storetest.SQLite).neighbours()
+	large := strings.Repeat("x", 3<<20)
+	sent := alice.send(bob, large)
+	for range 3 {
+		bob.answer(sent.at("id"), object{"payload": large}).want(201)
+	}
+	alice.do("GET /conversations/"+sent.at("conversation_id")+"/messages", nil).want(200, "messages.#", "3")
 }
