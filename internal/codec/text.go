@@ -1,6 +1,8 @@
 package codec
 
 import (
+	"strings"
+
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -14,4 +16,9 @@ func Text(data []byte) []byte {
 		return data
 	}
 	return decoded
+}
+
+// List splits lists as people type them and as headers hold them: with commas, spaces or both.
+func List(lists []string) []string {
+	return strings.Fields(strings.ReplaceAll(strings.Join(lists, " "), ",", " "))
 }

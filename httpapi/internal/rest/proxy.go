@@ -4,7 +4,8 @@ import (
 	"net/http"
 	"net/netip"
 	"slices"
-	"strings"
+
+	"waypost/internal/codec"
 )
 
 // unproxy returns the address of a request's client, and restores the Host that it
@@ -15,10 +16,10 @@ func (core *Core) unproxy(r *http.Request) netip.Addr {
 	if !core.trusts(client) {
 		return client
 	}
-	if hosts := listed(r.Header, "X-Forwarded-Host"); len(hosts) > 0 {
+	if hosts := codec.List(r.Header.Values("X-Forwarded-Host")); len(hosts) > 0 {
 		r.Host = hosts[len(hosts)-1]
 	}
-	for _, hop := range slices.Backward(listed(r.Header, "X-Forwarded-For")) {
+	for _, hop := range slices.Backward(codec.List(r.Header.Values("X-Forwarded-For"))) {
 		earlier, err := parseAddress(hop)
 		if err != nil {
 			break
@@ -32,10 +33,6 @@ func (core *Core) unproxy(r *http.Request) netip.Addr {
 
 func (core *Core) trusts(addr netip.Addr) bool {
 	return slices.ContainsFunc(core.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(addr) })
-}
-
-func listed(header http.Header, name string) []string {
-	return strings.Fields(strings.ReplaceAll(strings.Join(header.Values(name), ","), ",", " "))
 }
 
 // parseAddress takes an address with or without a port.

@@ -13,6 +13,7 @@ import (
 
 	"waypost/cmd/waypost/internal/node"
 	"waypost/conformance"
+	"waypost/internal/codec"
 )
 
 type conformanceFlags struct {
@@ -84,7 +85,7 @@ func (f *conformanceFlags) config(urls []string) (config conformance.Config, err
 }
 
 func (f *conformanceFlags) targets(urls []string) ([]conformance.Target, error) {
-	keys := strings.Fields(strings.ReplaceAll(strings.Join(f.adminKeys, " "), ",", " "))
+	keys := codec.List(f.adminKeys)
 	switch {
 	case len(urls) < 2:
 		return nil, misuse("the URLs of two or more nodes are needed")

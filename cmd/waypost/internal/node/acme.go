@@ -16,6 +16,7 @@ import (
 
 	"waypost/did"
 	"waypost/federation"
+	"waypost/internal/codec"
 )
 
 func (s *Settings) askedForACME() bool { return s.ACMEEmail != "" || s.ACMEDirectory != "" }
@@ -23,7 +24,7 @@ func (s *Settings) askedForACME() bool { return s.ACMEEmail != "" || s.ACMEDirec
 // automaticTLS reports whether the node gets its own certificates: if it was asked
 // to, or if nothing says that a certificate or a proxy has been seen to.
 func (s *Settings) automaticTLS(domain did.Host) bool {
-	return !domain.Local() && s.TLSCert == "" && (s.askedForACME() || (s.Listen == "" && len(entries(s.TrustedProxies)) == 0))
+	return !domain.Local() && s.TLSCert == "" && (s.askedForACME() || (s.Listen == "" && len(codec.List(s.TrustedProxies)) == 0))
 }
 
 // automateTLS gets and renews a certificate for each organisation's domain: the node's

@@ -11,6 +11,7 @@ import (
 
 	"waypost/did"
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/egress"
 )
 
@@ -100,7 +101,7 @@ func (s *Settings) admission(domain did.Host) (federation.Config, error) {
 			return config, errors.New("--handle-domain and --domain must both be localhost names, or neither")
 		}
 	}
-	for _, text := range entries(s.AllowDomains) {
+	for _, text := range codec.List(s.AllowDomains) {
 		host, err := did.ParseHost(text)
 		if err != nil {
 			return config, fmt.Errorf("--allow-domain: %w", err)
@@ -128,7 +129,7 @@ func (s *Settings) proxies(domain did.Host) ([]netip.Prefix, error) {
 }
 
 func networks(flag string, lists []string) (prefixes []netip.Prefix, err error) {
-	for _, text := range entries(lists) {
+	for _, text := range codec.List(lists) {
 		prefix, err := netip.ParsePrefix(text)
 		if addr, addrErr := netip.ParseAddr(text); addrErr == nil {
 			prefix, err = addr.Unmap().Prefix(addr.Unmap().BitLen())
@@ -139,9 +140,4 @@ func networks(flag string, lists []string) (prefixes []netip.Prefix, err error) 
 		prefixes = append(prefixes, prefix)
 	}
 	return prefixes, nil
-}
-
-// entries splits lists as people type them: with commas, spaces or both.
-func entries(lists []string) []string {
-	return strings.Fields(strings.ReplaceAll(strings.Join(lists, " "), ",", " "))
 }
