@@ -32,6 +32,7 @@ type app struct {
 
 // Main runs the command line and returns its exit code: 1 for a failure, 2 for a mistake in usage.
 func Main() int {
+	paceCollector()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
