@@ -11,7 +11,7 @@ import (
 const (
 	MaxBatchBytes = 8 << 20
 	MaxBatchDepth = 140 // a message's own limit, and room for what wraps it
-	maxBatchItems = 1000
+	maxBatchItems = 4000
 
 	protocolVersion = 1
 )

@@ -16,7 +16,7 @@ func batchChecks() []Check {
 		onEach("BAT-1", "refuses a bad item by itself, with its code", refusesItems),
 		onEach("BAT-1", "takes content of up to 4 MiB and 128 levels", boundsContent),
 		onEach("BAT-1", "ignores fields that it does not know", ignoresFields),
-		onEach("BAT-2", "takes up to 1,000 items", boundsItems),
+		onEach("BAT-2", "takes up to 4,000 items", boundsItems),
 		onEach("BAT-2", "takes up to 8 MiB", boundsBytes),
 		onEach("BAT-2", "refuses a malformed batch", refusesMalformed),
 		onEach("BAT-2", "sends a backlog in batches within the limits", splitsBacklog),
@@ -117,10 +117,10 @@ func ignoresFields(s *scene) {
 func boundsItems(s *scene) {
 	texts := numbers(protocol.MaxItems)
 	items := s.series(texts...)
-	s.turnsAway(http.StatusRequestEntityTooLarge, "", fault{"1,001 items", func(b protocol.Batch) *protocol.Request {
+	s.turnsAway(http.StatusRequestEntityTooLarge, "", fault{"4,001 items", func(b protocol.Batch) *protocol.Request {
 		return s.peer.Signed(slices.Concat(b.Items, items)[:protocol.MaxItems+1]...)
 	}})
-	s.Step("1,000 items")
+	s.Step("4,000 items")
 	s.post(protocol.Accepted, items...)
 	s.inboxIs(texts...)
 }

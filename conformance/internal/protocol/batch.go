@@ -11,7 +11,7 @@ import (
 
 // The limits of BAT-2, of a message's content and of ID-5.
 const (
-	MaxItems        = 1000
+	MaxItems        = 4000
 	MaxBatchBytes   = 8 << 20
 	MaxBatchDepth   = 140
 	MaxContentBytes = 4 << 20

@@ -3,6 +3,7 @@ package outbox
 import (
 	"context"
 	"errors"
+	"math/bits"
 	"slices"
 	"strings"
 	"time"
@@ -33,8 +34,8 @@ type worker struct {
 
 const (
 	maxHalvings = 12
-	// A batch that took less than this may grow.
-	briskAttempt = 5 * time.Second
+	// After a success, a batch grows as far as would still fit in this time.
+	targetAttempt = 16 * time.Second
 )
 
 // work serves the lane until it falls idle, and reports whether the lane was its own to serve.
@@ -119,8 +120,9 @@ func (w *worker) attempt(ctx context.Context, p *plan) error {
 		return nil
 	case err != nil:
 		a.Error = strings.ToValidUTF8(strings.ReplaceAll(err.Error(), "\x00", ""), "")
-	case a.EndedAt.Sub(a.BeganAt) < briskAttempt:
-		w.halvings = max(w.halvings-2, 0)
+	default:
+		room := targetAttempt / max(a.EndedAt.Sub(a.BeganAt), time.Millisecond)
+		w.halvings = max(w.halvings-bits.Len64(uint64(room/2)), 0)
 	}
 	for _, outcome := range outcomes {
 		if outcome.Verdict == Delivered {

@@ -279,7 +279,7 @@ func TestOneBadItemSpoilsNoOther(t *testing.T) {
 		bob, s, sam := w.approvedStranger()
 		s.node(bob.site).deliver(item(sam, bob, 1), "junk", item(sam, &actor{did: bob.did + "by"}, 2), item(sam, bob, 3)).want(200,
 			"verdicts.0.verdict", "accepted", "verdicts.1.code", "invalid_item", "verdicts.2.code", "recipient_not_found", "verdicts.3.verdict", "accepted")
-		s.node(bob.site).deliver(slices.Repeat([]any{item(sam, bob, 4)}, 1001)...).want(413, "detail", "~1000")
+		s.node(bob.site).deliver(slices.Repeat([]any{item(sam, bob, 4)}, 4001)...).want(413, "detail", "~4000")
 		bob.hasMessages(2)
 
 		// As a sender, to a peer that takes two at a time and refuses one.
