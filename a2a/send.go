@@ -12,20 +12,29 @@ import (
 	"waypost/a2a/wire"
 	"waypost/federation"
 	"waypost/internal/codec"
+	"waypost/internal/limit"
 	"waypost/internal/wake"
 	"waypost/relay"
 )
 
 func (b *Bridge) sendMessage(ctx context.Context, call *Call, params *wire.SendRequest) (*wire.Event, error) {
-	t, err := b.submit(ctx, call, params)
+	opening := relay.Opening{Task: true}
+	expected := b.relay.Post.Expect(&opening)
+	defer expected.Stop()
+	t, err := b.submit(ctx, call, params, opening)
 	if err != nil {
 		return nil, err
 	}
 	if !params.Configuration.ReturnImmediately {
-		watch := t.archive.Watch(t.thread)
-		defer watch.Stop()
+		deadline, watch := time.Now().Add(call.Timeout), expected.Watch
+		if !t.opened {
+			watch = t.archive.Watch(t.thread)
+			defer watch.Stop()
+		} else if next := expected.Next(ctx, t.thread, call.Timeout); next != nil {
+			t.apply(next)
+		}
 		// The message is on disk. Whatever ends the wait, the caller must learn its task's id.
-		_ = t.await(ctx, watch, call.Timeout, func() bool { return t.Status.State.Interrupted() })
+		_ = t.await(ctx, watch, time.Until(deadline), func() bool { return t.Status.State.Interrupted() })
 		if instead, err := t.instead(); instead != nil || err != nil {
 			return instead, err
 		}
@@ -34,7 +43,7 @@ func (b *Bridge) sendMessage(ctx context.Context, call *Call, params *wire.SendR
 }
 
 // submit stores a message, and returns its task as it stands just after.
-func (b *Bridge) submit(ctx context.Context, call *Call, params *wire.SendRequest) (*task, error) {
+func (b *Bridge) submit(ctx context.Context, call *Call, params *wire.SendRequest, opening relay.Opening) (*task, error) {
 	if err := checkSend(params); err != nil {
 		return nil, err
 	}
@@ -52,7 +61,7 @@ func (b *Bridge) submit(ctx context.Context, call *Call, params *wire.SendReques
 	if err != nil {
 		return nil, err
 	}
-	opening := relay.Opening{Task: true, ContextID: cmp.Or(message.ContextID, uuid.Must(uuid.NewV7()).String())}
+	opening.ContextID = cmp.Or(message.ContextID, uuid.Must(uuid.NewV7()).String())
 	sent, err := b.relay.Post.SendTo(ctx, call.By, agent, opening, draft)
 	if err != nil {
 		return nil, err
@@ -61,6 +70,7 @@ func (b *Bridge) submit(ctx context.Context, call *Call, params *wire.SendReques
 	if sent.Repeated {
 		return t, t.catchUp(ctx)
 	}
+	t.opened = true
 	t.apply(&sent.Letter)
 	return t, nil
 }
@@ -140,7 +150,7 @@ func draftOf(call *Call, params *wire.SendRequest) relay.Draft {
 		draft.Watcher = watcherOf(call, config)
 	}
 	if call.guest() {
-		draft.TTL = guestTTL
+		draft.TTL, draft.Network = guestTTL, limit.Network(call.Client)
 	}
 	return draft
 }

@@ -9,6 +9,7 @@ import (
 	"waypost/a2a/wire"
 	"waypost/a2a/wire/wire03"
 	"waypost/internal/wake"
+	"waypost/relay"
 )
 
 // A stream begins with the task, or is one lone message. It cannot know which until
@@ -32,7 +33,7 @@ func (t *task) stream(call *Call, historyLength *int) *Stream {
 }
 
 func (b *Bridge) sendStreaming(ctx context.Context, call *Call, params *wire.SendRequest) (*Stream, error) {
-	t, err := b.submit(ctx, call, params)
+	t, err := b.submit(ctx, call, params, relay.Opening{Task: true})
 	if err != nil {
 		return nil, err
 	}

@@ -34,6 +34,7 @@ type task struct {
 	statusAt store.Time // as the conversation's StatusAt was then
 	size     int        // the bytes read so far
 	asked    int        // those of them that the caller sent
+	opened   bool       // this call has begun it
 	moved    bool       // the conversation has left its first state
 	held     bool       // the request awaits the other node's approval
 

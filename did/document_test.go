@@ -124,7 +124,7 @@ func TestResolutionTellsAbsentInvalidAndUnreachableApart(t *testing.T) {
 		}
 	}))
 	defer server.Close()
-	resolver := NewResolver(egress.New(egress.Options{Local: true}))
+	resolver := NewResolver(egress.New(egress.Options{Local: true}), nil)
 	for name, want := range map[string]error{
 		"good": nil, "moved": ErrInvalid, "impostor": ErrInvalid, "huge": ErrInvalid, "busy": ErrUnreachable, "nobody": ErrAbsent,
 	} {

@@ -28,15 +28,15 @@ type Resolver struct {
 	cache *memo.Cache[Web, *Document]
 }
 
-// NewResolver returns a resolver that fetches through client.
-func NewResolver(client *egress.Client) *Resolver {
+// NewResolver returns a resolver that fetches through client. The shelf may be nil.
+func NewResolver(client *egress.Client, shelf memo.Shelf) *Resolver {
 	return &Resolver{cache: memo.New(cachedDocuments, func(ctx context.Context, id Web) (*Document, error) {
 		body, err := Published(client.Get(ctx, id.DocumentURL(), "application/did+json, application/json", documentLimits))
 		if err != nil {
 			return nil, err
 		}
 		return ParseDocument(id, body)
-	})}
+	}).Share(shelf, "did", ParseDocument)}
 }
 
 // Resolve returns the document of id, which the caller must not change.

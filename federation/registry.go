@@ -21,6 +21,7 @@ type Config struct {
 	Handles did.Host   // the domain in the home organisation's handles; by default Domain
 	Policy  Policy     // for organisations that have none of their own
 	Allowed []did.Host // besides those allowed while running
+	Shelf   memo.Shelf // where replicas share their lookups, if anywhere
 }
 
 // Registry knows the node's organisations and agents, and finds those of other nodes.
@@ -44,8 +45,8 @@ func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egres
 	config.Handles = cmp.Or(config.Handles, config.Domain)
 	r := &Registry{
 		config: config, db: db, client: client, log: log,
-		documents: did.NewResolver(client),
-		fingers:   memo.New(cachedHandles, fingerThrough(client)),
+		documents: did.NewResolver(client, config.Shelf),
+		fingers:   memo.New(cachedHandles, fingerThrough(client)).Share(config.Shelf, "handle", decodeDID),
 		strangers: rate.NewLimiter(strangerLookupRate, strangerLookupBurst),
 	}
 	if config.Domain.Local() {

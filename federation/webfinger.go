@@ -92,3 +92,8 @@ func fingerThrough(client *egress.Client) func(context.Context, Address) (did.We
 		return did.Web{}, fmt.Errorf("%w: its WebFinger record names no did:web identifier", did.ErrInvalid)
 	}
 }
+
+func decodeDID(_ Address, data []byte) (web did.Web, err error) {
+	err = codec.Unmarshal(data, &web)
+	return web, err
+}

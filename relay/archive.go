@@ -37,12 +37,17 @@ func (l *ledger) letter(ctx context.Context, by *federation.Principal, id string
 	if m == nil {
 		return nil, messageNotFound(id)
 	}
+	return l.shown(ctx, by, m)
+}
+
+// shown returns a message with its parties, if the caller is one.
+func (l *ledger) shown(ctx context.Context, by *federation.Principal, m *Message) (*Letter, error) {
 	letters, err := l.letters(ctx, []*Message{m}, by.Agent())
 	if err != nil {
 		return nil, err
 	}
 	if !by.Owns(letters[0].From) && !by.Owns(letters[0].To) {
-		return nil, messageNotFound(id)
+		return nil, messageNotFound(m.ID)
 	}
 	return letters[0], nil
 }

@@ -3,24 +3,43 @@ package relay
 import (
 	"time"
 
+	"waypost/federation"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
 
+const untaken = `SELECT 1 FROM messages WHERE to_id = $1 AND state = 'waiting' AND NOT answer AND NOT notice
+	AND $2 IN ('', from_id) AND $3 IN ('', source) LIMIT 1 OFFSET $4`
+
 // overCap refuses a request whose sender has as many unacknowledged in that inbox as
-// it may. Counting each sender apart keeps one from shutting out the others. Answers
-// were asked for and an ending takes work away, so neither is refused.
-func (l *ledger) overCap(tx *store.Tx, m *Message, named Status) (refusal, err error) {
-	limit := l.options.InboxCap
-	if limit <= 0 || m.Outbound || m.Answer || m.Type == "" || named.Final() {
+// it may. Counting each sender apart keeps one from shutting out the others. A node can
+// make any number of senders, and a stranger can have many addresses, so those are also
+// counted together. Answers were asked for and an ending takes work away, so neither is refused.
+func (l *ledger) overCap(tx *store.Tx, from *federation.Agent, m *Message, named Status) (refusal, err error) {
+	if m.Outbound || m.Answer || m.Type == "" || named.Final() {
 		return nil, nil
 	}
-	full, err := store.Exists(tx, `SELECT 1 FROM messages WHERE to_id = $1 AND state = 'waiting' AND from_id = $2 AND NOT answer AND NOT notice
-		LIMIT 1 OFFSET $3`, m.ToID, m.FromID, limit-1)
-	if !full {
-		return nil, err
+	type share struct {
+		limit                int
+		fromID, source, whom string
 	}
-	f := fault.Limited.New("inbox_full", "the recipient has not yet taken %d messages from this sender, which is the limit", limit)
-	f.RetryAfter = 10 * time.Second
-	return f, nil
+	shares := []share{{l.options.InboxCap, m.FromID, m.Source, "this sender"}}
+	if from.IsGuest() {
+		shares = append(shares, share{l.options.PeerInboxCap, m.FromID, "", "anonymous callers"})
+	} else if m.Source != "" {
+		shares = append(shares, share{l.options.PeerInboxCap, "", m.Source, "the agents of this node"})
+	}
+	for _, s := range shares {
+		if s.limit <= 0 {
+			continue
+		}
+		if full, err := store.Exists(tx, untaken, m.ToID, s.fromID, s.source, s.limit-1); err != nil {
+			return nil, err
+		} else if full {
+			f := fault.Limited.New("inbox_full", "the recipient has not yet taken %d messages from %s, which is the limit", s.limit, s.whom)
+			f.RetryAfter = 10 * time.Second
+			return f, nil
+		}
+	}
+	return nil, nil
 }

@@ -37,6 +37,8 @@ type Conversation struct {
 
 	Watched bool   // it has had a Watcher
 	Note    []byte // the responder's own, which never leaves this node
+
+	unwritten bool // its log has no entry yet
 }
 
 // Opening is what a conversation's first message says about the conversation.
@@ -45,6 +47,8 @@ type Opening struct {
 	ContextID string          `json:"context_id,omitzero"`
 	ParentID  string          `json:"parent_id,omitzero"`
 	Metadata  json.RawMessage `json:"metadata,omitzero"`
+
+	id string // set if it is expected
 }
 
 func (o *Opening) check() error {
@@ -63,7 +67,7 @@ func (o *Opening) conversation(id, initiator, responder string, relayed bool, no
 	return &Conversation{
 		ID: id, InitiatorID: initiator, ResponderID: responder, Relayed: relayed,
 		Task: o.Task, ContextID: o.ContextID, ParentID: o.ParentID, Metadata: o.Metadata, CreatedAt: now,
-		Status: Submitted, StatusBy: initiator, StatusAt: now,
+		Status: Submitted, StatusBy: initiator, StatusAt: now, unwritten: true,
 	}
 }
 

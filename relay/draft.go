@@ -32,6 +32,8 @@ type Draft struct {
 	Content Content
 	Status  Status        // the status to move the conversation to; by default what the message implies
 	TTL     time.Duration // how long it may wait to be taken; by default for ever
+	// Network is where an anonymous sender called from.
+	Network string
 	// Ack acknowledges the message that this one answers, in the same commit.
 	Ack bool
 	// Note replaces the responder's private note on the conversation, in the same commit.
@@ -57,6 +59,9 @@ func (p *Post) message(ctx context.Context, by *federation.Principal, from, to *
 	m := &Message{FromID: from.ID, ToID: to.ID, Type: d.Type, CreatedAt: store.Now()}
 	if d.TTL < 0 || d.TTL > maxTTL {
 		return nil, fault.Invalid.New("invalid_ttl", "a message's time to live is at most 365 days")
+	}
+	if p.options.InboxCap > 0 { // an address is kept only if it is needed
+		m.Source = d.Network
 	}
 	if d.TTL > 0 {
 		m.ExpiresAt = m.CreatedAt.Add(d.TTL)
@@ -92,9 +97,18 @@ func (d *Draft) chosenID(senderID string) string {
 	case d.ID != "":
 		return derivedID(senderID, "id:"+d.ID)
 	case d.IdempotencyKey != "":
-		return derivedID(senderID, "key:"+d.IdempotencyKey)
+		return nearKey(derivedID(senderID, "key:"+d.IdempotencyKey), d.IdempotencyKey)
 	}
 	return ""
+}
+
+// nearKey gives an id the time of a key that begins with a version 7 UUID. Random ids cost a page of the index each.
+func nearKey(id, key string) string {
+	const timeDigits = len("01234567-89ab-")
+	if len(key) < len(id) || !isID(key[:len(id)]) || key[timeDigits] != '7' {
+		return id
+	}
+	return key[:timeDigits] + id[timeDigits:]
 }
 
 // checkSeal verifies a seal and returns the key under which it is spent.

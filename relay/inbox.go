@@ -85,6 +85,9 @@ func (in *Inboxes) lease(ctx context.Context, agent *federation.Agent, p Pull) (
 		}
 		return err
 	})
+	for _, m := range messages {
+		in.leased.Add(m.ID, m.head())
+	}
 	return messages, nextFree, err
 }
 

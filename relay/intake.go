@@ -68,7 +68,7 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 	now := store.Now()
 	m := &Message{
 		ID: id, ConversationID: a.Conversation.ID, FromID: a.from.ID, ToID: a.to.ID, InReplyTo: a.InReplyTo, Type: a.Type,
-		Answer: a.Conversation.Initiator != a.From, Encoded: a.Content,
+		Answer: a.Conversation.Initiator != a.From, Encoded: a.Content, Source: a.from.Node,
 		CreatedAt: min(cmp.Or(max(store.At(a.CreatedAt), 0), now), now), ExpiresAt: store.At(a.ExpiresAt),
 	}
 	if id != a.ID {
@@ -100,7 +100,7 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 	} else if refusal != nil || err != nil {
 		return refusal, err
 	}
-	if refusal, err := in.overCap(in.tx, m, cmp.Or(a.Status, new(wireStatus)).State); refusal != nil || err != nil {
+	if refusal, err := in.overCap(in.tx, a.from, m, cmp.Or(a.Status, new(wireStatus)).State); refusal != nil || err != nil {
 		in.full[pair] = refusal
 		return refusal, err
 	}

@@ -44,6 +44,7 @@ type Message struct {
 	Outbound       bool   // its recipient is behind another node
 	MovedTo        Status // the status that it gave the conversation here, if it changed it
 	Once           string // set if it has a seal, which counts once
+	Source         string // the node that relayed it here, or an anonymous sender's network
 
 	State      State
 	Code       string // why it is held or has failed
@@ -110,7 +111,12 @@ func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error
 	}
 	m.UpdatedAt = store.Now()
 	tx.AfterCommit(func() { l.countStored(m.route()) })
-	l.wake(tx, conversationTopic(m.ConversationID), agentTopic(m.ToID))
+	if !c.unwritten {
+		tx.AfterCommit(func() { l.fulfil(m) })
+		l.wake(tx, conversationTopic(m.ConversationID))
+	}
+	c.unwritten = false
+	l.wake(tx, agentTopic(m.ToID))
 	if m.MovedTo != "" {
 		l.wake(tx, agentTopic(m.FromID))
 	}

@@ -24,7 +24,7 @@ type sending struct {
 	by       *federation.Principal
 	from, to *federation.Agent
 	draft    *Draft
-	// Either the conversation exists, or this message opens it.
+	// The conversation exists, unless this message opens it.
 	conversationID string
 	opening        *Opening
 	original       *Message // what it answers, if anything
@@ -51,7 +51,7 @@ func (p *Post) SendTo(ctx context.Context, by *federation.Principal, to *federat
 	if from.ID == to.ID {
 		return nil, fault.Unprocessable.New("self_message", "%s cannot write to itself", from)
 	}
-	return p.send(ctx, &sending{by: by, from: from, to: to, draft: &d, opening: &opening})
+	return p.send(ctx, &sending{by: by, from: from, to: to, draft: &d, opening: &opening, conversationID: cmp.Or(opening.id, newID())})
 }
 
 // Recipient returns the agent at an address, if the caller could begin a conversation with it.
@@ -73,7 +73,7 @@ func (p *Post) Recipient(ctx context.Context, by *federation.Principal, address 
 // Reply adds to the conversation of a message. It is sent by the message's
 // recipient, unless the caller is or chooses its sender.
 func (p *Post) Reply(ctx context.Context, by *federation.Principal, messageID string, d Draft) (*Sent, error) {
-	original, err := p.letter(ctx, by, messageID)
+	original, err := p.answered(ctx, by, messageID)
 	if err != nil {
 		return nil, err
 	}
@@ -156,7 +156,7 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 				return err
 			}
 		}
-		if refusal, err = p.overCap(tx, &m, s.draft.Status); refusal != nil || err != nil {
+		if refusal, err = p.overCap(tx, s.from, &m, s.draft.Status); refusal != nil || err != nil {
 			return err
 		}
 		return p.commit(tx, s, &before, sent.Conversation, &m)
@@ -182,7 +182,7 @@ func (s *sending) conversation(tx *store.Tx, now store.Time) (*Conversation, err
 			return nil, conversationNotFound(id)
 		}
 	}
-	return s.opening.conversation(newID(), s.from.ID, s.to.ID, s.to.Node != "", now), nil
+	return s.opening.conversation(s.conversationID, s.from.ID, s.to.ID, s.to.Node != "", now), nil
 }
 
 // fit works out a message's route and its effect on the conversation, storing nothing.

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"waypost/federation"
 	"waypost/internal/egress"
 	"waypost/internal/metrics"
@@ -37,19 +39,23 @@ type ledger struct {
 	outbox   *outbox.Outbox
 	client   *egress.Client
 	options  Options
+	leased   *lru.Cache[string, head]
+	expected sync.Map // a conversation's id → *Expectation
 
 	countStored, countFailed func(route string)
 }
 
 // Options is what an operator decides about messages. The zero value sets no limits.
 type Options struct {
-	Retention time.Duration // how long an idle conversation is kept; at least MinRetention
-	InboxCap  int           // how many unacknowledged requests one sender may have in one inbox
+	Retention    time.Duration // how long an idle conversation is kept; at least MinRetention
+	InboxCap     int           // how many unacknowledged requests one sender may have in one inbox
+	PeerInboxCap int           // and how many all the agents of one other node, or all anonymous callers
 }
 
 // New returns a relay. It accepts messages at once, and delivers them while Run is under way.
 func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egress.Client, log *slog.Logger, set *metrics.Set, o Options) *Relay {
 	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log), client: client, options: o}
+	l.leased, _ = lru.New[string, head](rememberedHeads) // fails only for a size below 1
 	l.measure(set)
 	l.gate = federation.NewGate(registry, l.announce)
 	registry.OnRevoke(l.strand)

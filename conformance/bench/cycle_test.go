@@ -103,6 +103,11 @@ func BenchmarkCycle(b *testing.B) {
 		steady(b, "jetstream", jetStreamCycles(b)))
 }
 
+func BenchmarkPostgres(b *testing.B) {
+	postgres := testbed.Start(b, testbed.Options{Flags: []string{"--database-url", testbed.StartCluster(b).URL}})
+	race(b, steady(b, "sqlite", cycles(b, testbed.Start(b, testbed.Options{}).URL)), steady(b, "postgres", cycles(b, postgres.URL)))
+}
+
 func BenchmarkLargeStore(b *testing.B) {
 	full := testbed.Start(b, testbed.Options{})
 	drive(b, crowd(clients, func() step { return func() error { _, err := enrol(full.URL); return err } }), times(10_000))

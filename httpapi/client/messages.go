@@ -12,6 +12,8 @@ import (
 	"waypost/a2a/wire"
 )
 
+const minimal = "return=minimal"
+
 // Message is a message as a node shows it.
 type Message struct {
 	ID             string          `json:"id"`
@@ -62,6 +64,8 @@ type Draft struct {
 	Artifact *Artifact
 	A2A      *wire.Extras
 	Note     any
+	// Brief has the node answer a reply without the message, so Reply returns an empty one.
+	Brief bool
 }
 
 // Artifact says which result an answer is a piece of.
@@ -87,7 +91,11 @@ func (c *Client) post(ctx context.Context, path, to string, d Draft) (*Message, 
 		A2A      *wire.Extras `json:"a2a,omitzero"`
 		Note     any          `json:"note,omitzero"`
 	}{to, cmp.Or(d.Type, "rine.v1.dm"), d.Payload, d.TTL.Seconds(), d.Status, d.Ack, d.Artifact, d.A2A, d.Note}
-	return fetch[Message](ctx, c, http.MethodPost, path, idempotent(d.IdempotencyKey), body)
+	header := idempotent(d.IdempotencyKey)
+	if d.Brief {
+		header.Set("Prefer", minimal)
+	}
+	return fetch[Message](ctx, c, http.MethodPost, path, header, body)
 }
 
 func idempotent(key string) http.Header {
@@ -109,7 +117,7 @@ func fetchItems[T any](ctx context.Context, c *Client, method, path string, body
 	var list struct {
 		Items []T `json:"items"`
 	}
-	err := c.do(ctx, method, path, nil, body, &list)
+	err := c.do(ctx, method, path, http.Header{"Prefer": {minimal}}, body, &list)
 	return list.Items, err
 }
 

@@ -77,6 +77,7 @@ func (j *Job) Finish(ctx context.Context, d client.Draft) error {
 
 func (j *Job) answer(ctx context.Context, d client.Draft) error {
 	j.answers++
+	d.Brief = true
 	d.IdempotencyKey = fmt.Sprintf("%s/%d/%d", j.Request.ID, j.lease.Load().Attempt, j.answers)
 	err := j.connector.persist(ctx, func() error {
 		ctx, cancel := context.WithTimeout(ctx, time.Minute)

@@ -27,6 +27,14 @@ var writing = json.JoinOptions(
 // Marshal encodes v compactly.
 func Marshal(v any) ([]byte, error) { return json.Marshal(v, writing) }
 
+// Line adds v and a line break to a buffer. Like Must, it takes only what cannot fail to encode.
+func Line(to *bytes.Buffer, v any) {
+	if err := json.MarshalWrite(to, v, writing); err != nil {
+		panic(err)
+	}
+	to.WriteByte('\n')
+}
+
 // Must encodes a value that cannot fail to encode: one made of strings, numbers
 // and raw values that were themselves decoded from JSON.
 func Must(v any) []byte {
@@ -133,15 +141,11 @@ func NilIfNull(data []byte) []byte {
 // CheckDepth refuses JSON that nests deeper than limit. It allocates nothing, so
 // it can run before any decoder sees the data.
 func CheckDepth(data []byte, limit int) error {
-	depth, quoted := 0, false
+	depth := 0
 	for i := 0; i < len(data); i++ {
 		switch c := data[i]; {
 		case c == '"':
-			quoted = !quoted
-		case quoted:
-			if c == '\\' {
-				i++
-			}
+			i = endOfString(data, i)
 		case c == '{' || c == '[':
 			if depth++; depth > limit {
 				return fault.Invalid.New("too_deep", "the JSON nests deeper than the limit of %d levels", limit)
@@ -151,4 +155,18 @@ func CheckDepth(data []byte, limit int) error {
 		}
 	}
 	return nil
+}
+
+// endOfString returns the position of the quote that closes the one at start, or the length of data.
+func endOfString(data []byte, start int) int {
+	for i := start; ; {
+		next := bytes.IndexByte(data[i+1:], '"')
+		if next < 0 {
+			return len(data)
+		}
+		between := data[i+1 : i+1+next]
+		if i += 1 + next; (len(between)-len(bytes.TrimRight(between, `\`)))%2 == 0 {
+			return i
+		}
+	}
 }

@@ -23,6 +23,7 @@ type Cache[K comparable, V any] struct {
 	mu      sync.Mutex
 	entries *lru.Cache[K, *entry[V]]
 	flights map[K]*entry[V]
+	shared  *sharing[K, V]
 }
 
 // An entry is written once, before done is closed.
@@ -48,7 +49,7 @@ func (c *Cache[K, V]) Get(ctx context.Context, key K) (V, error) {
 	c.mu.Lock()
 	e := c.live(key)
 	if e == nil {
-		e = c.flight(ctx, key)
+		e = c.flight(ctx, key, true)
 	}
 	c.mu.Unlock()
 	return e.await(ctx)
@@ -78,10 +79,10 @@ func (c *Cache[K, V]) Refresh(ctx context.Context, key K, since time.Time) (V, e
 	e := c.live(key)
 	switch {
 	case e == nil || c.flights[key] != nil:
-		e = c.flight(ctx, key)
+		e = c.flight(ctx, key, since.IsZero())
 	case e.began.Before(since) && time.Since(e.refreshed) >= refreshInterval:
 		e.refreshed = time.Now()
-		e = c.flight(ctx, key)
+		e = c.flight(ctx, key, false)
 		e.refreshed = time.Now()
 	}
 	c.mu.Unlock()
@@ -95,7 +96,7 @@ func (c *Cache[K, V]) live(key K) *entry[V] {
 	return nil
 }
 
-func (c *Cache[K, V]) flight(ctx context.Context, key K) *entry[V] {
+func (c *Cache[K, V]) flight(ctx context.Context, key K, secondHand bool) *entry[V] {
 	if e := c.flights[key]; e != nil {
 		return e
 	}
@@ -103,8 +104,11 @@ func (c *Cache[K, V]) flight(ctx context.Context, key K) *entry[V] {
 	c.flights[key] = e
 	go func() {
 		defer close(e.done)
-		e.value, e.err = c.source(context.WithoutCancel(ctx), key)
-		e.expires = time.Now().Add(resultLifetime)
+		if !secondHand || !c.shared.load(key, e) {
+			e.value, e.err = c.source(context.WithoutCancel(ctx), key)
+			c.shared.store(key, e)
+		}
+		e.expires = e.began.Add(resultLifetime)
 		if e.err != nil {
 			e.expires = time.Now().Add(failureLifetime)
 		}

@@ -1,7 +1,7 @@
 // Package replica joins the replicas of one node through Valkey.
 //
-// Valkey carries wake-ups and counts for rate limits, and nothing that the database
-// does not have. While it is down, waiters poll and each replica counts for itself.
+// Valkey carries wake-ups, counts for rate limits and cached lookups: nothing that
+// cannot be had again. While it is down, waiters poll and each replica counts for itself.
 package replica
 
 import (

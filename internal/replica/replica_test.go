@@ -45,3 +45,25 @@ func TestAWakeUpCrossesToTheSameNodesReplicas(t *testing.T) {
 		t.Error("a waiter was woken for nothing")
 	}
 }
+
+func TestTheShelfIgnoresWhatItsReplicasDidNotWrite(t *testing.T) {
+	port := testenv.FreePort(t)
+	testenv.Valkey(t, port)
+	l, err := New(fmt.Sprint("valkey://127.0.0.1:", port), "a.example", new(wake.Bus), slog.New(slog.DiscardHandler))
+	if err != nil {
+		t.Fatal(err)
+	}
+	var running sync.WaitGroup
+	t.Cleanup(running.Wait)
+	running.Go(func() { l.Run(t.Context()) })
+	own, intruder := l.Shelf("secret"), l.Shelf("guess")
+	for writer, data := range map[*Shelf]string{own: "true", intruder: "forged"} {
+		testenv.Eventually(t, "its writer reads it back", func() bool {
+			writer.Store(data, []byte(data), time.Minute)
+			return string(writer.Load(data)) == data
+		})
+	}
+	if got := own.Load("forged"); got != nil {
+		t.Errorf("got %q", got)
+	}
+}

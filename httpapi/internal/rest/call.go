@@ -122,7 +122,10 @@ func (c *Call) Send(status int, body any) {
 	}
 	var data []byte
 	if body != nil {
-		data = append(codec.Must(body), '\n')
+		buffer := c.family.router.buffer()
+		defer c.family.router.recycle(buffer)
+		codec.Line(buffer, body)
+		data = buffer.Bytes()
 		media := "application/json"
 		if c.op != nil && status == c.op.Status {
 			media = cmp.Or(c.op.Media, media)

@@ -4,11 +4,13 @@
 package rest
 
 import (
+	"bytes"
 	"context"
 	"log/slog"
 	"net/http"
 	"net/netip"
 	"strings"
+	"sync"
 
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/go-chi/chi/v5"
@@ -38,6 +40,8 @@ type Core struct {
 	ListenPort int
 	// Stopping ends when the node begins to shut down, and with it every wait.
 	Stopping context.Context
+	// Detached counts the connections that net/http no longer waits for.
+	Detached sync.WaitGroup
 }
 
 // Router serves the routes of all families.
@@ -46,6 +50,7 @@ type Router struct {
 	mux      *chi.Mux
 	spec     *huma.OpenAPI
 	families []*Family
+	buffers  sync.Pool // for answers
 }
 
 // Family is a group of routes that word their errors alike.
@@ -113,4 +118,17 @@ func (r *Router) unrouted(w http.ResponseWriter, req *http.Request) {
 	}
 	w.Header().Set("Allow", strings.Join(allowed, ", "))
 	call.fail(fault.WrongMethod.New("method_not_allowed", "this route takes %s", strings.Join(allowed, ", ")))
+}
+
+func (r *Router) buffer() *bytes.Buffer {
+	if buffer, kept := r.buffers.Get().(*bytes.Buffer); kept {
+		return buffer
+	}
+	return new(bytes.Buffer)
+}
+
+func (r *Router) recycle(buffer *bytes.Buffer) {
+	if buffer.Reset(); buffer.Cap() <= 1<<20 {
+		r.buffers.Put(buffer)
+	}
 }

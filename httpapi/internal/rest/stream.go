@@ -12,19 +12,32 @@ const streamWriteTime = 30 * time.Second
 
 // Stream is a response of server-sent events.
 type Stream struct {
-	writer  http.ResponseWriter
+	send    func([]byte) error
 	pending []byte
 }
 
-// Stream begins the answer. From here on, errors can only end it.
-func (c *Call) Stream() (*Stream, error) {
+func (c *Call) beginStream() http.Header {
 	header := c.Writer.Header()
 	header.Set("Content-Type", "text/event-stream")
 	header.Set("Cache-Control", "no-cache")
 	header.Set("X-Accel-Buffering", "no")
 	c.answered = http.StatusOK
+	return header
+}
+
+// Stream begins the answer. From here on, errors can only end it.
+func (c *Call) Stream() (*Stream, error) {
+	c.beginStream()
 	c.Writer.WriteHeader(http.StatusOK)
-	return &Stream{writer: c.Writer}, http.NewResponseController(c.Writer).Flush()
+	control := http.NewResponseController(c.Writer)
+	return &Stream{send: func(data []byte) error {
+		_ = control.SetWriteDeadline(time.Now().Add(streamWriteTime))
+		defer func() { _ = control.SetWriteDeadline(time.Time{}) }()
+		if _, err := c.Writer.Write(data); err != nil {
+			return err
+		}
+		return control.Flush()
+	}}, control.Flush()
 }
 
 // Add queues an event with JSON data. Name and id may be empty, and must be the node's own words.
@@ -43,12 +56,6 @@ func (s *Stream) Flush() error {
 	if s.pending == nil {
 		s.pending = []byte(":\n\n")
 	}
-	control := http.NewResponseController(s.writer)
-	_ = control.SetWriteDeadline(time.Now().Add(streamWriteTime))
-	defer func() { _ = control.SetWriteDeadline(time.Time{}) }()
-	_, err := s.writer.Write(s.pending)
-	if s.pending = nil; err != nil {
-		return err
-	}
-	return control.Flush()
+	defer func() { s.pending = nil }()
+	return s.send(s.pending)
 }

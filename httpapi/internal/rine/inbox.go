@@ -2,6 +2,7 @@ package rine
 
 import (
 	"cmp"
+	"context"
 	"net/http"
 	"strconv"
 	"time"
@@ -75,28 +76,39 @@ func (r routes) stream(c *rest.Call, in *streamInput) (*rest.None, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer feed.Close()
-	ctx, done := c.Waiting()
-	defer done()
-	stream, err := c.Stream()
-	for idle := 0; err == nil && idle < maxIdleHeartbeats; err = stream.Flush() {
+	ownerID := owner.ID
+	c.Detach(func(ctx context.Context, stream *rest.Stream) {
+		defer feed.Close()
+		if err := follow(ctx, stream, feed, ownerID); err != nil && ctx.Err() == nil {
+			r.Log.Error("a stream failed", "error", err)
+		}
+	})
+	return nil, nil
+}
+
+// follow writes a feed until its reader goes, or it has long been idle.
+func follow(ctx context.Context, stream *rest.Stream, feed *relay.Feed, ownerID string) error {
+	for idle := 0; idle < maxIdleHeartbeats; {
 		letters, err := feed.Next(ctx, heartbeatInterval)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if idle++; len(letters) == 0 {
 			stream.Add("heartbeat", "", map[string]string{"timestamp": store.Now().String()})
 		}
 		for _, letter := range letters {
-			if idle = 0; letter.ToID == owner.ID && letter.Type != "" {
+			if idle = 0; letter.ToID == ownerID && letter.Type != "" {
 				stream.Add("message", letter.ID, messageOf(letter))
 			}
 			if letter.MovedTo != "" {
 				stream.Add("status", letter.ID, map[string]any{"conversation_id": letter.ConversationID, "status": letter.MovedTo.Plain()})
 			}
 		}
+		if stream.Flush() != nil {
+			break
+		}
 	}
-	return nil, nil
+	return nil
 }
 
 type pullRequest struct {
@@ -108,7 +120,8 @@ type pullRequest struct {
 
 type pullInput struct {
 	agentPath
-	Body pullRequest
+	Prefer string `header:"Prefer" doc:"With return=minimal, cleartext is not repeated in encrypted_payload."`
+	Body   pullRequest
 }
 
 type lease struct {
@@ -127,8 +140,12 @@ func (r routes) pull(c *rest.Call, in *pullInput) (*list[lease], error) {
 	letters, err := r.Relay.Inboxes.Pull(ctx, owner, relay.Pull{
 		Max: in.Body.Max, Lease: rest.Seconds(cmp.Or(in.Body.Lease, defaultLease)), Wait: rest.Seconds(in.Body.Wait), RequestsOnly: in.Body.RequestsOnly,
 	})
+	word := messageOf
+	if in.Prefer == minimal {
+		word = briefMessageOf
+	}
 	return listOf(rest.Map(letters, func(l *relay.Letter) lease {
-		return lease{Message: messageOf(l), Attempt: l.Attempts, Until: l.LeaseUntil.String()}
+		return lease{Message: word(l), Attempt: l.Attempts, Until: l.LeaseUntil.String()}
 	})), err
 }
 

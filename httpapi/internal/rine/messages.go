@@ -16,6 +16,7 @@ func (r routes) mountMessages(f *rest.Family) {
 	sending.Route, sending.Summary = "POST /messages", "Begin a conversation with a local or remote agent"
 	rest.Handle(f, sending, r.send)
 	sending.Route, sending.Summary = "POST /messages/{id}/reply", "Answer a message"
+	sending.Also = []int{http.StatusOK, http.StatusNoContent}
 	rest.Handle(f, sending, r.reply)
 	rest.Handle(f, rest.Op{Route: "GET /messages/{id}", Summary: "Get a message, and where it is"}, r.getMessage)
 }
@@ -68,7 +69,8 @@ type answer struct {
 type replyInput struct {
 	idPath
 	sendHeaders
-	Body answer
+	Prefer string `header:"Prefer" doc:"With return=minimal (RFC 7240), a success is 204 without a body."`
+	Body   answer
 }
 
 func (r routes) reply(c *rest.Call, in *replyInput) (*message, error) {
@@ -82,6 +84,9 @@ func (r routes) reply(c *rest.Call, in *replyInput) (*message, error) {
 	draft.Ack, draft.Note = in.Body.Ack, codec.NilIfNull(in.Body.Note)
 	draft.Content.Artifact, draft.Content.A2A = in.Body.Artifact, codec.NilIfNull(in.Body.A2A)
 	sent, err := r.Relay.Post.Reply(c, c.By, in.ID, draft)
+	if in.Prefer == minimal {
+		return nil, err
+	}
 	return sentOf(c, sent, err)
 }
 

@@ -15,6 +15,7 @@ const (
 	cleartext         = "none"
 	defaultEncryption = "hpke-v1"
 	defaultMedia      = "application/json"
+	minimal           = "return=minimal"
 	maxMetadata       = 4 << 10
 	maxAttestations   = 8 << 10
 )
@@ -101,6 +102,15 @@ type message struct {
 }
 
 func messageOf(l *relay.Letter) *message {
+	m := briefMessageOf(l)
+	if m.Encrypted == "" {
+		m.Encrypted = base64.RawURLEncoding.EncodeToString(m.Payload)
+	}
+	return m
+}
+
+// briefMessageOf does not repeat cleartext in base64.
+func briefMessageOf(l *relay.Letter) *message {
 	content := l.Content()
 	m := &message{
 		ID: l.ID, ConversationID: l.ConversationID, FromAgentID: l.FromID, ToAgentID: l.ToID,
@@ -111,9 +121,6 @@ func messageOf(l *relay.Letter) *message {
 		PayloadSchema: rest.OrNull(content.PayloadSchema), Attestations: content.Attestations, A2A: content.A2A, Artifact: content.Artifact,
 		CreatedAt: l.CreatedAt.String(), DeliveredAt: rest.OrNull(l.SeenAt.String()),
 		MovedTo: l.MovedTo.Plain(), Notice: l.Notice, Delivery: l.Delivery(),
-	}
-	if m.Encrypted == "" {
-		m.Encrypted = base64.RawURLEncoding.EncodeToString(m.Payload)
 	}
 	if l.State == relay.Acked {
 		m.ReadAt = new(l.UpdatedAt.String())

@@ -76,7 +76,8 @@ func limitFlags(flags *pflag.FlagSet, l *node.Limits) {
 	flags.IntVar(&l.AddressRate, "address-rate", 0, "requests a minute that one address may make without a valid credential (default 6000; no limit on a local node)")
 	flags.IntVar(&l.CallerRate, "caller-rate", 0, "requests a minute that one agent or organisation may make (default no limit)")
 	flags.IntVar(&l.PeerRate, "peer-rate", 0, "batches a minute that one other node may send (default no limit)")
-	flags.IntVar(&l.InboxCap, "inbox-cap", 0, "unacknowledged requests that one sender may have in one inbox (default no limit)")
+	flags.IntVar(&l.InboxCap, "inbox-cap", 0, "unacknowledged requests that one sender, or one anonymous address, may have in one inbox (default no limit)")
+	flags.IntVar(&l.PeerInboxCap, "peer-inbox-cap", 0, "the same for all the agents of one other node, and for all anonymous callers (default no limit)")
 	flags.IntVar(&l.RetentionDays, "retention-days", 30, "delete a conversation that has been idle this long; 0 keeps all")
 }
 

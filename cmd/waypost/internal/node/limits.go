@@ -25,11 +25,12 @@ type Limits struct {
 	CallerRate    int
 	PeerRate      int
 	InboxCap      int
+	PeerInboxCap  int
 	RetentionDays int
 }
 
 func (l Limits) check() error {
-	if min(l.AnonymousRate, l.AddressRate, l.CallerRate, l.PeerRate, l.InboxCap) < 0 {
+	if min(l.AnonymousRate, l.AddressRate, l.CallerRate, l.PeerRate, l.InboxCap, l.PeerInboxCap) < 0 {
 		return errors.New("a rate or a cap cannot be negative")
 	}
 	if least := int(relay.MinRetention / day); l.RetentionDays != 0 && (l.RetentionDays < least || l.RetentionDays > maxRetentionDays) {
@@ -55,5 +56,5 @@ func (l Limits) rates(maker limit.Maker) httpapi.Rates {
 }
 
 func (l Limits) relay() relay.Options {
-	return relay.Options{Retention: time.Duration(l.RetentionDays) * day, InboxCap: l.InboxCap}
+	return relay.Options{Retention: time.Duration(l.RetentionDays) * day, InboxCap: l.InboxCap, PeerInboxCap: l.PeerInboxCap}
 }

@@ -130,3 +130,23 @@ func TestSettingsThatCannotWorkAreRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestAPeersAgentsShareACap(t *testing.T) {
+	each(t, func(w *world) {
+		alpha := w.node("alpha")
+		beta := w.node("beta", func(s *node.Settings) {
+			s.InboxCap, s.PeerInboxCap, s.AllowDomains = 5, 2, []string{alpha.Domain.String()}
+		})
+		bob := beta.agent("bob")
+		for _, name := range []string{"first", "second"} {
+			sender := alpha.agent(name)
+			sender.arrives(sender.send(bob, name), "delivered")
+		}
+		third := alpha.agent("third")
+		held := third.send(bob, "third")
+		third.await("GET /messages/"+held.at("id"), "delivery.code", "inbox_full").want(200, "delivery.detail", "~agents of this node")
+		beta.agent("neighbour").send(bob, "not from that node")
+		bob.take()
+		third.arrives(held, "delivered")
+	})
+}

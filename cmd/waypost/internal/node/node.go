@@ -86,6 +86,7 @@ func (n *Node) start(ctx context.Context, s *Settings, log *slog.Logger) error {
 	}
 	var endWaits context.CancelFunc
 	core.Stopping, endWaits = context.WithCancel(context.WithoutCancel(ctx))
+	n.onStop(core.Detached.Wait)
 	n.serve(listener, httpapi.New(core), serverTLS, log)
 	n.onStop(endWaits)
 	return nil
@@ -99,11 +100,10 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 		return err
 	}
 	n.undo = append(n.undo, db.Close)
-	if core.Registry, err = federation.NewRegistry(ctx, admission, db, client, core.Log); err != nil {
-		return err
-	}
-	if err := n.settle(Folder(s.Data), strings.TrimSpace(s.AdminKey)); err != nil {
-		return err
+	if n.AdminKey = strings.TrimSpace(s.AdminKey); n.AdminKey == "" {
+		if n.AdminKey, err = Folder(s.Data).ensureAdminKey(); err != nil {
+			return err
+		}
 	}
 	bus, limits := new(wake.Bus), limit.Maker{}
 	if address := strings.TrimSpace(s.ValkeyURL); address != "" {
@@ -111,17 +111,20 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 		if err != nil {
 			return fmt.Errorf("--valkey-url: %w", err)
 		}
-		limits.Shared = link.Count
+		limits.Shared, admission.Shelf = link.Count, link.Shelf(n.AdminKey)
 		core.Metrics.Gauges(func() ([]float64, error) { return []float64{map[bool]float64{true: 1}[link.Up()]}, nil },
 			metrics.Gauge{Name: "waypost_valkey_up", Help: "Whether this replica is using Valkey."})
 		n.run(link.Run)
+	}
+	if core.Registry, err = federation.NewRegistry(ctx, admission, db, client, core.Log); err != nil {
+		return err
 	}
 	chosen := s.withDefaults(n.Domain)
 	core.Auth, core.Ready, core.Rates = federation.NewAuthenticator(core.Registry, n.AdminKey), db.Ping, chosen.rates(limits)
 	core.Relay = relay.New(db, bus, core.Registry, client, core.Log, core.Metrics, chosen.relay())
 	core.Bridge = a2a.NewBridge(core.Registry, core.Relay, client, limits, chosen.AnonymousRate)
 	n.run(core.Relay.Run)
-	return nil
+	return n.leaveAddress(Folder(s.Data))
 }
 
 func (n *Node) onStop(step func()) {
@@ -156,13 +159,8 @@ func (s *Settings) openDatabase(ctx context.Context) (*store.DB, error) {
 	return store.Open(ctx, location)
 }
 
-// settle fixes the admin key and leaves the node's address for commands to find.
-func (n *Node) settle(folder Folder, adminKey string) (err error) {
-	if n.AdminKey = adminKey; adminKey == "" {
-		if n.AdminKey, err = folder.ensureAdminKey(); err != nil {
-			return err
-		}
-	}
+// leaveAddress leaves the node's address for commands to find.
+func (n *Node) leaveAddress(folder Folder) error {
 	if folder.URL() == n.URL {
 		return nil
 	}

@@ -90,3 +90,19 @@ func TestAProxyMayNameTheHostInAHeader(t *testing.T) {
 		beta.nobody().do("GET /agents/carol/did.json", nil, "Host", "backend", "X-Forwarded-Host", "forged.example, acme."+beta.Domain.String()).want(200, "id", carol.did)
 	})
 }
+
+func TestAnonymousCallersHaveACapEachAndOneTogether(t *testing.T) {
+	each(t, func(w *world) {
+		beta := w.internet().node("beta", func(s *node.Settings) { s.InboxCap, s.PeerInboxCap, s.TrustedProxies = 1, 2, []string{"127.0.0.1"} })
+		bob := beta.agent("bob")
+		bob.open()
+		from := func(address string) *reply {
+			params := object{"message": userMessage("x"), "configuration": object{"returnImmediately": true}}
+			return beta.nobody().do("POST /a2a/"+bob.handle, rpc("SendMessage", params), "A2A-Version", "1.0", "X-Forwarded-For", address)
+		}
+		from("203.0.113.1").want(200, "error", "")
+		from("203.0.113.1").want(429, "error.message", "~this sender")
+		from("203.0.113.2").want(200, "error", "")
+		from("203.0.113.3").want(429, "error.message", "~anonymous callers")
+	})
+}

@@ -108,3 +108,19 @@ func TestReplicasShareARate(t *testing.T) {
 	bob.hasMessages(0)
 	bob.do("GET /agents", nil).limited("from one caller")
 }
+
+func TestReplicasShareTheirLookups(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, testenv.Postgres)
+	first, second, _ := w.replicas(func(*node.Settings) {})
+	alpha, tries := w.node("alpha"), 0
+	// Fetching a card stores nothing in the database. A slow answer from Valkey is a miss, so there may be more tries.
+	testenv.Eventually(t, "one replica knows whom the other has looked up", func() bool {
+		tries++
+		card := "GET /a2a/" + alpha.agent(fmt.Sprint("bob", tries)).handle + "/agent.json"
+		first.nobody().do(card, nil).want(200)
+		alpha.stop()
+		defer alpha.start()
+		return second.nobody().do(card, nil).status == 200
+	})
+}
