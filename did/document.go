@@ -19,6 +19,10 @@ type Document struct {
 	AlsoKnownAs []string
 	Keys        []Key // only those that may sign
 	Services    []Service
+	// Former is keys that a node has replaced lately. They sign nothing new.
+	Former []Key
+	// Agreement and Encapsulation are the X25519 and ML-KEM-768 keys to encrypt to, if there are any.
+	Agreement, Encapsulation []byte
 }
 
 // Key is a signing key and the fragment that names it within its document.
@@ -43,6 +47,7 @@ type wireDocument struct {
 	Authentication []json.RawMessage `json:"authentication"`
 	Assertion      []json.RawMessage `json:"assertionMethod"`
 	Agreement      []json.RawMessage `json:"keyAgreement,omitzero"`
+	Former         []json.RawMessage `json:"waypostFormerKeys,omitzero"`
 	Services       []json.RawMessage `json:"service"`
 }
 
@@ -61,12 +66,15 @@ func ParseDocument(id Web, data []byte) (*Document, error) {
 	if named, err := ParseWeb(wire.ID); err != nil || named != id {
 		return nil, fmt.Errorf("%w: its id is not %s", ErrInvalid, id)
 	}
-	doc := &Document{ID: id, AlsoKnownAs: wire.AlsoKnownAs}
-	for _, method := range wire.signers(id) {
-		fragment, own := fragmentOf(id, method.ID)
-		known := slices.ContainsFunc(doc.Keys, func(k Key) bool { return k.Fragment == fragment })
-		if key, err := method.Key(); err == nil && own && !known && len(doc.Keys) < maxSigningKeys {
-			doc.Keys = append(doc.Keys, Key{Fragment: fragment, Public: key})
+	doc := &Document{ID: id, AlsoKnownAs: wire.AlsoKnownAs, Keys: usable(id, wire.signers(id)), Former: usable(id, decodeEach[Method](wire.Former))}
+	for _, method := range slices.Backward(wire.related(id, wire.Agreement)) {
+		if method.JWK == nil {
+			continue
+		}
+		if key, err := method.JWK.Bytes("X25519"); err == nil {
+			doc.Agreement = key
+		} else if key, err := method.JWK.Encapsulation(); err == nil {
+			doc.Encapsulation = key
 		}
 	}
 	for _, service := range decodeEach[wireService](wire.Services) {
@@ -76,28 +84,43 @@ func ParseDocument(id Web, data []byte) (*Document, error) {
 	return doc, nil
 }
 
-// signers returns the methods under authentication or assertionMethod, embedded
-// or by reference. A document with neither list offers all but its keyAgreement keys.
+func usable(id Web, methods []Method) (keys []Key) {
+	for _, method := range methods {
+		fragment, own := fragmentOf(id, method.ID)
+		known := slices.ContainsFunc(keys, func(k Key) bool { return k.Fragment == fragment })
+		if key, err := method.Key(); err == nil && own && !known && len(keys) < maxSigningKeys {
+			keys = append(keys, Key{Fragment: fragment, Public: key})
+		}
+	}
+	return keys
+}
+
+// signers returns the methods under authentication or assertionMethod. A document
+// with neither list offers all but its keyAgreement keys.
 func (w *wireDocument) signers(id Web) []Method {
-	listed := func(references []json.RawMessage) map[string]bool {
-		fragments := map[string]bool{}
-		for _, reference := range decodeEach[string](references) {
-			if fragment, own := fragmentOf(id, reference); own {
-				fragments[fragment] = true
-			}
-		}
-		return fragments
+	if w.Authentication != nil || w.Assertion != nil {
+		return w.related(id, slices.Concat(w.Authentication, w.Assertion))
 	}
-	relationships := slices.Concat(w.Authentication, w.Assertion)
-	signing, agreeing := listed(relationships), listed(w.Agreement)
-	unstated := w.Authentication == nil && w.Assertion == nil
-	methods := decodeEach[Method](relationships)
-	for _, method := range decodeEach[Method](w.Methods) {
-		if fragment, _ := fragmentOf(id, method.ID); signing[fragment] || (unstated && !agreeing[fragment]) {
-			methods = append(methods, method)
+	return slices.DeleteFunc(decodeEach[Method](w.Methods), referredTo(id, w.Agreement))
+}
+
+// related returns the methods of a relationship, embedded or by reference.
+func (w *wireDocument) related(id Web, relationship []json.RawMessage) []Method {
+	referred := referredTo(id, relationship)
+	return append(decodeEach[Method](relationship), slices.DeleteFunc(decodeEach[Method](w.Methods), func(m Method) bool { return !referred(m) })...)
+}
+
+func referredTo(id Web, relationship []json.RawMessage) func(Method) bool {
+	fragments := map[string]bool{}
+	for _, reference := range decodeEach[string](relationship) {
+		if fragment, own := fragmentOf(id, reference); own {
+			fragments[fragment] = true
 		}
 	}
-	return methods
+	return func(m Method) bool {
+		fragment, _ := fragmentOf(id, m.ID)
+		return fragments[fragment]
+	}
 }
 
 // fragmentOf expands a possibly relative reference (DID Core §3.2.2) and reports
@@ -150,8 +173,20 @@ func (d *Document) MarshalJSON() ([]byte, error) {
 		ID:          id,
 		AlsoKnownAs: d.AlsoKnownAs,
 	}
+	methodOf := func(key Key) Method {
+		return Method{ID: id + "#" + key.Fragment, Type: "Ed25519VerificationKey2020", Controller: id, Multibase: Multibase(key.Public)}
+	}
+	for _, key := range d.Former {
+		wire.Former = append(wire.Former, codec.Must(methodOf(key)))
+	}
+	if d.Agreement != nil {
+		wire.Agreement = append(wire.Agreement, codec.Must(Method{ID: id + "#x25519", Type: "JsonWebKey2020", Controller: id, JWK: NewJWK("X25519", d.Agreement)}))
+	}
+	if d.Encapsulation != nil {
+		wire.Agreement = append(wire.Agreement, codec.Must(Method{ID: id + "#ml-kem", Type: "JsonWebKey2020", Controller: id, JWK: NewEncapsulationJWK(d.Encapsulation)}))
+	}
 	for _, key := range d.Keys {
-		method := Method{ID: id + "#" + key.Fragment, Type: "Ed25519VerificationKey2020", Controller: id, Multibase: Multibase(key.Public)}
+		method := methodOf(key)
 		wire.Methods = append(wire.Methods, codec.Must(method))
 		wire.Authentication = append(wire.Authentication, codec.Must(method.ID))
 	}

@@ -3,6 +3,7 @@ package did
 import (
 	"bytes"
 	"crypto/ed25519"
+	"crypto/mlkem"
 	"encoding/base64"
 	"strings"
 
@@ -20,11 +21,12 @@ const (
 	maxEncodedKey = 128
 )
 
-// JWK is a public key of the OKP type (RFC 8037).
+// JWK is a public key of the OKP type (RFC 8037), or an ML-KEM key as rine writes it.
 type JWK struct {
-	Type  string `json:"kty"`
-	Curve string `json:"crv"`
-	X     string `json:"x"`
+	Type      string `json:"kty"`
+	Curve     string `json:"crv,omitzero"`
+	Algorithm string `json:"alg,omitzero"`
+	X         string `json:"x"`
 }
 
 // NewJWK returns the JWK of a public key on a curve such as "Ed25519" or "X25519".
@@ -37,6 +39,20 @@ func (j *JWK) Bytes(curve string) ([]byte, error) {
 	key, err := codec.Base64(j.X)
 	if j.Type != "OKP" || j.Curve != curve || err != nil || len(key) != 32 {
 		return nil, badKey("it must be an OKP key on " + curve + " whose x is 32 bytes in base64url")
+	}
+	return key, nil
+}
+
+// NewEncapsulationJWK returns the JWK of an ML-KEM-768 public key.
+func NewEncapsulationJWK(key []byte) *JWK {
+	return &JWK{Type: "MLKEM", Algorithm: "ML-KEM-768", X: base64.RawURLEncoding.EncodeToString(key)}
+}
+
+// Encapsulation returns the bytes of an ML-KEM-768 public key.
+func (j *JWK) Encapsulation() ([]byte, error) {
+	key, _ := codec.Base64(j.X)
+	if _, err := mlkem.NewEncapsulationKey768(key); err != nil || j.Type != "MLKEM" || j.Algorithm != "ML-KEM-768" {
+		return nil, badKey("it must have the kty MLKEM, the alg ML-KEM-768, and as x such a key of 1,184 bytes in base64url")
 	}
 	return key, nil
 }

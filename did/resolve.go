@@ -50,6 +50,15 @@ func (r *Resolver) Refresh(ctx context.Context, id Web, since time.Time) (*Docum
 	return r.cache.Refresh(ctx, id, since)
 }
 
+// Peek returns the document of id if it is remembered, or nil.
+func (r *Resolver) Peek(id Web) *Document {
+	doc, _ := r.cache.Peek(id)
+	return doc
+}
+
+// Forget drops the document of id.
+func (r *Resolver) Forget(id Web) { r.cache.Forget(id) }
+
 // Remembers reports whether Resolve would answer without a new fetch.
 func (r *Resolver) Remembers(id Web) bool { return r.cache.Has(id) }
 

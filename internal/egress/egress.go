@@ -31,6 +31,7 @@ type Options struct {
 	AllowNetworks []netip.Prefix // non-public ranges that a non-local node may dial
 	RootCAs       *x509.CertPool // nil means the system's
 	UserAgent     string
+	Trusted       bool // its URLs are the operator's own, so it dials anything, and allows plain HTTP
 
 	// Lookup and Dial default to the system's.
 	Lookup func(ctx context.Context, network, host string) ([]netip.Addr, error)
@@ -137,7 +138,7 @@ func (c *Client) CheckURL(u *url.URL) error {
 		return fmt.Errorf("%w: the URL needs a host and no credentials", ErrForbidden)
 	case notLiteral == nil && !c.options.permits(addr):
 		return outside(u.Hostname())
-	case u.Scheme == "https", u.Scheme == "http" && c.options.Local:
+	case u.Scheme == "https", u.Scheme == "http" && (c.options.Local || c.options.Trusted):
 		return nil
 	}
 	return fmt.Errorf("%w: it speaks only HTTPS", ErrForbidden)

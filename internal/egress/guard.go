@@ -60,6 +60,9 @@ func innermost(addr netip.Addr) netip.Addr {
 }
 
 func (o *Options) permits(addr netip.Addr) bool {
+	if o.Trusted {
+		return true
+	}
 	if o.Local {
 		return addr.Unmap().IsLoopback()
 	}

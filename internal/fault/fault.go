@@ -56,6 +56,14 @@ func (k Kind) New(code, format string, args ...any) *Error {
 	return &Error{Kind: k, Code: code, Message: fmt.Sprintf(format, args...)}
 }
 
+// InvalidField returns the fault for one field of a request's body.
+func InvalidField(name, format string, args ...any) *Error {
+	message := fmt.Sprintf(format, args...)
+	f := Invalid.New("invalid_field", "%s: %s", name, message)
+	f.Fields = []Field{{Location: "body." + name, Message: message}}
+	return f
+}
+
 // Because records the private cause of e.
 func (e *Error) Because(cause error) *Error {
 	e.cause = cause

@@ -72,6 +72,9 @@ func (c *Cache[K, V]) Peek(key K) (value V, found bool) {
 	return value, false
 }
 
+// Forget drops what this process remembers for key.
+func (c *Cache[K, V]) Forget(key K) { c.entries.Remove(key) }
+
 // Refresh looks key up again, unless its result was fetched after since or it
 // was refreshed lately. A failed refresh does not displace a good result.
 func (c *Cache[K, V]) Refresh(ctx context.Context, key K, since time.Time) (V, error) {

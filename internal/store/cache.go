@@ -3,6 +3,7 @@ package store
 import (
 	"reflect"
 	"regexp"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -56,7 +57,9 @@ func (tx *Tx) writes(statement string) {
 		version = c.version(writtenTable.FindStringSubmatch(statement)[1])
 		c.targets.Store(statement, version)
 	}
-	tx.written = append(tx.written, version.(*atomic.Int64))
+	if table := version.(*atomic.Int64); !slices.Contains(tx.written, table) {
+		tx.written = append(tx.written, table)
+	}
 }
 
 // Cached is All for a table that is read far more often than it is written. The clause may
@@ -70,12 +73,17 @@ func Cached[T any](r Reader, clause string, args ...string) ([]*T, error) {
 		return All[T](r, clause, values...)
 	}
 	db, key := r.scope().db, resultKey{model: reflect.TypeFor[T](), clause: clause}
-	if _, writing := r.(*Tx); writing || db.cache == nil || copy(key.args[:], args) < len(args) {
+	if db.cache == nil || copy(key.args[:], args) < len(args) {
 		return query()
 	}
 	found, hit := db.cache.results.Get(key)
-	if !hit || found.version != found.table.Load() {
+	if !hit {
 		found.table = db.cache.version(db.bun.Table(key.model).Name)
+	}
+	if tx, writing := r.(*Tx); writing && slices.Contains(tx.written, found.table) {
+		return query() // what it would see is not committed
+	}
+	if !hit || found.version != found.table.Load() {
 		found.version = found.table.Load() // before the query: a commit in between must not pass for seen
 		rows, err := query()
 		if err != nil {

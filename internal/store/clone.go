@@ -20,7 +20,7 @@ func clone(ctx context.Context, from, to *end) (total int64, err error) {
 	}
 	found, err := to.advance(ctx, to.tx, files[:version])
 	if found > 0 {
-		return 0, errors.New("a node has used that database already; restore into a new --data folder or an empty PostgreSQL database")
+		return 0, errors.New("that database holds a node's data already; restore into a new --data folder or an empty PostgreSQL database")
 	}
 	if err != nil {
 		return 0, err

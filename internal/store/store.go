@@ -89,7 +89,7 @@ func (db *DB) openSQLite(ctx context.Context, path string) error {
 	db.closers = append(db.closers, lock.Unlock)
 
 	createPrivate(path)
-	pool, err := openFile(path, "rwc", "journal_mode(WAL)", "temp_store(MEMORY)", "wal_autocheckpoint(8192)")
+	pool, err := openFile(path, "rwc", "journal_mode(WAL)", "temp_store(MEMORY)", "secure_delete(ON)", "wal_autocheckpoint(8192)")
 	if err != nil {
 		return err
 	}

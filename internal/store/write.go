@@ -25,9 +25,39 @@ const (
 // Tx is one caller's part of a transaction.
 type Tx struct {
 	reader
+	*shared
 	changed     bool
-	written     []*atomic.Int64
 	afterCommit []func()
+}
+
+// shared is what the parts of one transaction have in common.
+type shared struct {
+	written []*atomic.Int64 // the versions of the tables that it has changed
+	held    map[int32]bool  // PostgreSQL's locks
+}
+
+// Lock takes locks whose names were not known when the write began. That can lose
+// a deadlock and be run again, so name to Write whatever can be foreseen.
+func (tx *Tx) Lock(names ...string) error {
+	if !tx.db.postgres {
+		return nil
+	}
+	return tx.note(tx.lock(tx.ctx, tx.session, names))
+}
+
+func (s *shared) lock(ctx context.Context, conn session, names []string) error {
+	var stripes []int32
+	for _, name := range names {
+		if stripe := int32(crc32.ChecksumIEEE([]byte(name)) % lockStripes); !s.held[stripe] {
+			s.held[stripe], stripes = true, append(stripes, stripe)
+		}
+	}
+	if len(stripes) == 0 {
+		return nil
+	}
+	slices.Sort(stripes) // one order for everyone, so locks that are taken together cannot deadlock
+	_, err := conn.ExecContext(ctx, `SELECT pg_advisory_xact_lock(hashtext(current_schema()), stripe) FROM unnest($1::int[]) AS stripe`, stripes)
+	return err
 }
 
 // AfterCommit arranges for fn to run once the change is on disk. It must not block.
@@ -143,11 +173,12 @@ func (db *DB) attempt(batch []*job) (culprit int, err error) {
 			_, _ = conn.ExecContext(ctx, "ROLLBACK") // fails only if the transaction has ended already
 		}
 	}()
-	if err := db.begin(ctx, conn, batch); err != nil {
+	common := new(shared)
+	if err := db.begin(ctx, conn, common, batch); err != nil {
 		return -1, translate(err)
 	}
 	for i, j := range batch {
-		j.tx = &Tx{reader: reader{ctx: ctx, db: db, session: conn}}
+		j.tx = &Tx{reader: reader{ctx: ctx, db: db, session: conn}, shared: common}
 		j.err = j.run()
 		if j.err == nil {
 			j.err = j.tx.failure
@@ -157,15 +188,13 @@ func (db *DB) attempt(batch []*job) (culprit int, err error) {
 		}
 	}
 	_, err = conn.ExecContext(ctx, "COMMIT")
-	for _, j := range batch {
-		for _, version := range j.tx.written {
-			version.Add(1)
-		}
+	for _, version := range common.written {
+		version.Add(1)
 	}
 	return -1, translate(err)
 }
 
-func (db *DB) begin(ctx context.Context, conn session, batch []*job) error {
+func (db *DB) begin(ctx context.Context, conn session, common *shared, batch []*job) error {
 	if !db.postgres {
 		_, err := conn.ExecContext(ctx, "BEGIN IMMEDIATE")
 		return err
@@ -173,19 +202,12 @@ func (db *DB) begin(ctx context.Context, conn session, batch []*job) error {
 	if _, err := conn.ExecContext(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED"); err != nil {
 		return err
 	}
-	var stripes []int32
+	var names []string
 	for _, j := range batch {
-		for _, name := range j.locks {
-			stripes = append(stripes, int32(crc32.ChecksumIEEE([]byte(name))%lockStripes))
-		}
+		names = append(names, j.locks...)
 	}
-	if len(stripes) == 0 {
-		return nil
-	}
-	slices.Sort(stripes) // one order for everyone, so these locks cannot deadlock
-	_, err := conn.ExecContext(ctx,
-		`SELECT pg_advisory_xact_lock(hashtext(current_schema()), stripe) FROM unnest($1::int[]) AS stripe`, slices.Compact(stripes))
-	return err
+	common.held = map[int32]bool{}
+	return common.lock(ctx, conn, names)
 }
 
 // run keeps one caller's panic from ending the writer that all share.

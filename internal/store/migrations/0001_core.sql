@@ -108,7 +108,6 @@ CREATE TABLE messages (
     outbound        BOOLEAN NOT NULL,
     moved_to        TEXT    NOT NULL,
     once            TEXT    NOT NULL,
-    source          TEXT    NOT NULL,
     state           TEXT    NOT NULL,
     code            TEXT    NOT NULL,
     detail          TEXT    NOT NULL,

@@ -1,0 +1,146 @@
+// Package holdings exports and erases all that a node holds of one organisation.
+//
+// Each capability declares its tables. A test compares the declarations with the
+// database, so a table cannot be added without saying what becomes of it.
+package holdings
+
+import (
+	"context"
+	"encoding/base64"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+
+	"waypost/internal/codec"
+	"waypost/internal/store"
+)
+
+// Agents selects the ids of the organisation's agents, for use in a condition.
+const Agents = `(SELECT id FROM agents WHERE org_id = $1)`
+
+const (
+	pageRows  = 500
+	pageBytes = 8 << 20
+)
+
+// Table says which rows of a table are an organisation's. In its conditions, $1 is the organisation's id.
+type Table struct {
+	Name string
+	// Key is an expression of text that is unique in the table, or "seq".
+	Key string
+	// Erased selects the rows to delete. A table has either this, or a reason in Exempt.
+	Erased, Exempt string
+	// Exports lists the kinds of record that the table gives.
+	Exports []Export
+}
+
+// Export is one kind of record.
+type Export struct {
+	Type    string
+	Columns string // as in a SELECT; no secrets
+	Where   string // by default the table's Erased
+}
+
+// Set is the declarations of all tables. The zero value is empty.
+type Set struct{ tables []Table }
+
+// Add declares tables. Rows are erased in the reverse order, so a condition may read any table declared before its own.
+func (s *Set) Add(tables ...Table) { s.tables = append(s.tables, tables...) }
+
+// Unaccounted returns those of the named tables that are neither erased nor exempt.
+func (s *Set) Unaccounted(names []string) []string {
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+		return slices.ContainsFunc(s.tables, func(t Table) bool { return t.Name == name && (t.Erased != "" || t.Exempt != "") })
+	})
+}
+
+// pages gives the selected rows in the order of their keys, and holds no connection in between.
+func (t *Table) pages(ctx context.Context, db *store.DB, columns, where, orgID string, each func(rows []map[string]any, after, last any) error) error {
+	query := fmt.Sprintf(`SELECT %s AS page_key, %s FROM %s WHERE (%s) AND %[1]s > $2 ORDER BY %[1]s LIMIT %[5]d`, t.Key, columns, t.Name, where, pageRows)
+	var after any = ""
+	if t.Key == "seq" {
+		after = 0
+	}
+	for {
+		var rows []map[string]any
+		last, size := after, 0
+		err := store.Rows(db.Read(ctx), query, []any{orgID, after}, func(row map[string]any) bool {
+			last = row["page_key"]
+			delete(row, "page_key")
+			for _, value := range row {
+				data, _ := value.([]byte)
+				size += len(data)
+			}
+			rows = append(rows, row)
+			return size < pageBytes
+		})
+		if err != nil || len(rows) == 0 {
+			return err
+		}
+		if err := each(rows, after, last); err != nil {
+			return err
+		}
+		after = last
+	}
+}
+
+// Export gives each record of an organisation.
+func (s *Set) Export(ctx context.Context, db *store.DB, orgID string, each func(recordType string, fields map[string]any) error) error {
+	for _, t := range s.tables {
+		for _, e := range t.Exports {
+			if e.Where == "" {
+				e.Where = t.Erased
+			}
+			if err := t.pages(ctx, db, e.Columns, e.Where, orgID, func(rows []map[string]any, _, _ any) error {
+				for _, row := range rows {
+					if err := each(e.Type, readable(row)); err != nil {
+						return err
+					}
+				}
+				return nil
+			}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// readable gives times in RFC 3339 form, JSON as it is, and other bytes in base64url.
+func readable(row map[string]any) map[string]any {
+	for name, value := range row {
+		data, isBytes := value.([]byte)
+		number, isNumber := value.(int64)
+		switch isTime := isNumber && strings.HasSuffix(name, "_at"); {
+		case isTime && number == 0, isBytes && len(data) == 0:
+			row[name] = nil
+		case isTime:
+			row[name] = store.Time(number).String()
+		case isBytes && codec.Valid(data):
+			row[name] = json.RawMessage(data)
+		case isBytes:
+			row[name] = base64.RawURLEncoding.EncodeToString(data)
+		}
+	}
+	return row
+}
+
+// Erase deletes an organisation's rows, a page to a commit so that others are not kept
+// waiting, and counts them by table. If it is interrupted, it can be called again.
+func (s *Set) Erase(ctx context.Context, db *store.DB, orgID string) (map[string]int, error) {
+	counts := map[string]int{}
+	for _, t := range slices.Backward(s.tables) {
+		if t.Erased == "" {
+			continue
+		}
+		statement := fmt.Sprintf(`DELETE FROM %s WHERE (%s) AND %s > $2 AND %[3]s <= $3`, t.Name, t.Erased, t.Key)
+		if err := t.pages(ctx, db, "1 AS one", t.Erased, orgID, func(rows []map[string]any, after, last any) error {
+			counts[t.Name] += len(rows)
+			return db.Write(ctx, nil, func(tx *store.Tx) error { return tx.Do(statement, orgID, after, last) })
+		}); err != nil {
+			return nil, err
+		}
+	}
+	return counts, db.Scrub(ctx)
+}
