@@ -79,6 +79,9 @@ func trimScheme(s, scheme string) string {
 // AddressOf returns the address that a DID is.
 func AddressOf(web did.Web) Address { return Address{id: web.UUID(), web: web} }
 
+// UUID returns the UUID of the agent at a UUID or DID, and "" for any other address.
+func (a Address) UUID() string { return a.id }
+
 // IsZero reports whether a names no agent.
 func (a Address) IsZero() bool { return a == Address{} }
 

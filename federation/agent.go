@@ -35,11 +35,16 @@ type Agent struct {
 	A2ACleartext bool `bun:"a2a_cleartext"`
 	A2AAnonymous bool `bun:"a2a_anonymous"`
 
+	// Whom a local agent deals with. With any of these set, it is only those that it shares a group with.
+	GroupsOnlyIn, GroupsOnlyOut bool
+	Isolated                    bool // it is in a group that allows it no other dealings
+
+	keys    *Keys   // those in the document that it was just found by
 	unsaved bool    // it was found on the network and has no row yet
 	proof   *signer // the signature by which it is known in this request
 }
 
-// Traits is what an agent says about itself. The node does not act on it.
+// Traits is what an agent says about itself.
 type Traits struct {
 	Type       string          `json:"type,omitzero"`
 	Metadata   json.RawMessage `json:"metadata,omitzero"`
@@ -54,7 +59,7 @@ func (a *Agent) Local() bool { return a.OrgID != "" }
 func (a *Agent) Active() bool { return !a.Local() || (a.Standing == Approved && a.RevokedAt == 0) }
 
 // String returns the agent's handle, or its DID if it has none.
-func (a *Agent) String() string { return cmp.Or(a.Handle, a.DID) }
+func (a *Agent) String() string { return cmp.Or(a.Handle, a.DID, a.ID) }
 
 // Address returns an address that names the agent and no other.
 func (a *Agent) Address() Address { return Address{id: a.ID} }
@@ -99,9 +104,12 @@ func (r *Registry) candidates(ctx context.Context, address Address, orgID string
 	case address.isHandle():
 		return store.Cached[Agent](db, `WHERE handle = $1 AND handle <> ''`, address.String())
 	case address.Bare():
-		org, err := r.org(db, cmp.Or(orgID, r.home.ID))
-		if err != nil {
-			return nil, err
+		org := r.home
+		if orgID != "" && orgID != org.ID {
+			var err error
+			if org, err = r.org(db, orgID); err != nil {
+				return nil, err
+			}
 		}
 		return store.Cached[Agent](db, `WHERE (handle = $1 AND handle <> '') OR (lower(alias) = $2 AND alias <> '') ORDER BY handle = $1 DESC`,
 			r.handle(address.name, org), address.name)

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"waypost/did"
 	"waypost/federation/internal/signature"
 	"waypost/internal/fault"
@@ -30,11 +32,13 @@ func (s Site) URL() string { return s.Scheme + "://" + s.Host }
 type Authenticator struct {
 	registry  *Registry
 	adminHash []byte
+	tokens    *lru.Cache[string, *claims] // those whose signatures have verified
 }
 
 // NewAuthenticator returns an authenticator that takes adminKey for the node's administrator.
 func NewAuthenticator(registry *Registry, adminKey string) *Authenticator {
-	return &Authenticator{registry: registry, adminHash: []byte(secret.Hash(adminKey))}
+	tokens, _ := lru.New[string, *claims](verifiedTokens) // fails only for a size below 1
+	return &Authenticator{registry: registry, tokens: tokens, adminHash: []byte(secret.Hash(adminKey))}
 }
 
 // Authenticate says who made a request, and stores no stranger. A signature that
@@ -60,13 +64,30 @@ func (a *Authenticator) byKey(ctx context.Context, key string, p *Principal) err
 		p.admin = true
 		return nil
 	}
-	found, err := store.First(store.Cached[credential](a.registry.db.Read(ctx), `WHERE hash = $1`, hash))
+	var found *credential
+	var err error
+	if isToken(key) {
+		found, err = a.tokenCredential(ctx, key)
+	} else {
+		found, err = a.credential(ctx, `WHERE hash = $1`, hash)
+	}
 	if err != nil {
 		return err
 	}
-	invalid := fault.Unauthenticated.New("credential_invalid", "the API key is not one that this node has issued, or its agent was revoked")
+	return a.holder(ctx, found, p)
+}
+
+func (a *Authenticator) credential(ctx context.Context, clause, value string) (*credential, error) {
+	return store.First(store.Cached[credential](a.registry.db.Read(ctx), clause, value))
+}
+
+// holder makes p the holder of a credential, which is nil if there is none such.
+func (a *Authenticator) holder(ctx context.Context, found *credential, p *Principal) (err error) {
+	invalid := func() error {
+		return fault.Unauthenticated.New("credential_invalid", "the API key is not one that this node has issued, or it or its agent was revoked")
+	}
 	if found == nil {
-		return invalid
+		return invalid()
 	}
 	if found.AgentID == "" {
 		p.orgID = found.OrgID
@@ -76,7 +97,7 @@ func (a *Authenticator) byKey(ctx context.Context, key string, p *Principal) err
 		return err
 	}
 	if p.agent.RevokedAt != 0 {
-		return invalid
+		return invalid()
 	}
 	return p.agent.mustBeActive()
 }

@@ -12,7 +12,7 @@ import (
 
 const maxCardBytes = 64 << 10
 
-// Card is how an agent describes itself, as JSON that this package does not read.
+// Card is how an agent describes itself, as JSON. This package reads only what the directory needs.
 type Card struct {
 	bun.BaseModel `bun:"table:cards"`
 
@@ -81,7 +81,10 @@ func (r *Registry) describe(ctx context.Context, by *Principal, address Address,
 		changed, err = store.Changed[Agent](tx, `UPDATE agents SET a2a_enabled = COALESCE($2, a2a_enabled),
 			a2a_cleartext = COALESCE($3, a2a_cleartext), a2a_anonymous = COALESCE($4, a2a_anonymous) WHERE id = $1`,
 			agent.ID, change.Enabled, change.Cleartext, change.Anonymous)
-		return err
+		if err != nil {
+			return err
+		}
+		return r.relist(tx, agent.ID)
 	})
 	if err != nil {
 		return nil, err

@@ -81,11 +81,11 @@ func (r *Registry) Blocked(ctx context.Context, agentIDs []string) (map[string]e
 	}
 	blocked := map[string]error{}
 	for _, id := range slices.Compact(slices.Sorted(slices.Values(agentIDs))) {
-		agent, err := Stored(db, id)
+		agent, err := Known(db, id)
 		if err != nil {
 			return nil, err
 		}
-		if refusal := r.refuseBlocked(rules, agent.hosts()); refusal != nil {
+		if refusal := r.refuseBlocked(rules, agent.hosts()); refusal != nil && agent.DID != "" {
 			blocked[id] = refusal
 		}
 	}

@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"regexp"
@@ -52,7 +53,10 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 		agent.Standing = Pending
 	}
 	var key string
-	err = r.db.Write(ctx, nil, func(tx *store.Tx) error {
+	err = r.db.Write(ctx, store.Locks{org.ID}, func(tx *store.Tx) error {
+		if err := r.mustBeNew(tx, agent); err != nil {
+			return err
+		}
 		if err := store.Insert(tx, agent); err != nil {
 			return err
 		}
@@ -66,6 +70,17 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 		err = fault.Conflict.New("agent_exists", "the name %s is taken; choose another", agent.Name)
 	}
 	return agent, key, err
+}
+
+func (r *Registry) mustBeNew(tx *store.Tx, agent *Agent) error {
+	for _, name := range []string{agent.DID, "alias " + agent.Alias} {
+		if buried, err := isBuried(tx, name); err != nil {
+			return err
+		} else if buried {
+			return store.ErrDuplicate
+		}
+	}
+	return r.MustHaveRoom(tx, agent.OrgID, MaxAgents, nil)
 }
 
 func (spec *NewAgent) agent(org *Org) (*Agent, error) {
@@ -128,8 +143,54 @@ func (r *Registry) Revoke(ctx context.Context, by *Principal, address Address) (
 				return err
 			}
 		}
-		return tx.Do(`UPDATE agents SET revoked_at = $2 WHERE id = $1`, agent.ID, revoked.RevokedAt)
+		if err := tx.Do(`UPDATE agents SET revoked_at = $2 WHERE id = $1`, agent.ID, revoked.RevokedAt); err != nil {
+			return err
+		}
+		return r.relist(tx, agent.ID)
 	})
+}
+
+// AgentChange changes an agent. What is nil stays as it is.
+type AgentChange struct {
+	Name                        *string // it can only be the same
+	Autonomous, Unlisted        *bool
+	GroupsOnlyIn, GroupsOnlyOut *bool
+}
+
+// Change changes a local agent. Its oversight and policies bind it, so they are for its organisation to change.
+func (r *Registry) Change(ctx context.Context, by *Principal, address Address, c AgentChange) (*Agent, error) {
+	agent, err := r.manage(ctx, by, address)
+	if err != nil {
+		return nil, err
+	}
+	if c.Name != nil && !strings.EqualFold(strings.TrimSpace(*c.Name), agent.Name) {
+		return nil, fault.Conflict.New("name_immutable", "the name is part of the handle %s, so it cannot change", agent)
+	}
+	if err := by.MustAdminister(agent.OrgID); err != nil && (c.Autonomous != nil || c.GroupsOnlyIn != nil || c.GroupsOnlyOut != nil) {
+		return nil, err
+	}
+	id := agent.ID
+	err = r.db.Write(ctx, store.Locks{id}, func(tx *store.Tx) (err error) {
+		if agent, err = Stored(tx, id); err != nil {
+			return err
+		}
+		for field, value := range map[*bool]*bool{
+			&agent.Traits.V.Autonomous: c.Autonomous, &agent.Traits.V.Unlisted: c.Unlisted, &agent.GroupsOnlyIn: c.GroupsOnlyIn, &agent.GroupsOnlyOut: c.GroupsOnlyOut,
+		} {
+			*field = *cmp.Or(value, field)
+		}
+		if err := tx.Do(`UPDATE agents SET traits = $2, groups_only_in = $3, groups_only_out = $4 WHERE id = $1`,
+			id, agent.Traits, agent.GroupsOnlyIn, agent.GroupsOnlyOut); err != nil {
+			return err
+		}
+		return r.relist(tx, id)
+	})
+	return agent, err
+}
+
+// Isolate notes that a local agent has entered or left an isolated group.
+func Isolate(tx *store.Tx, agentID string, isolated bool) error {
+	return tx.Do(`UPDATE agents SET isolated = $2 WHERE id = $1 AND isolated <> $2`, agentID, isolated)
 }
 
 // OnRevoke has fn run in the transaction that revokes an agent. Call it before the node serves.

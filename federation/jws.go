@@ -22,20 +22,23 @@ func (r *Registry) KeySet(ctx context.Context) (set jose.JSONWebKeySet, err erro
 // SignDetached returns the protected header and signature of a detached JWS
 // (RFC 7515 appendix F) by the node, whose key set is named as under baseURL.
 func (r *Registry) SignDetached(ctx context.Context, payload []byte, baseURL string) (protected, signature string, err error) {
-	key, err := signingKey(r.db.Read(ctx))
-	if err != nil {
-		return "", "", err
-	}
-	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.EdDSA, Key: key.private()},
-		new(jose.SignerOptions).WithType("JOSE").WithHeader("kid", r.keyID(key)).WithHeader("jku", baseURL+KeySetPath))
-	if err != nil {
-		return "", "", err
-	}
-	signed, err := signer.Sign(payload)
+	signed, err := r.signJWS(ctx, payload, new(jose.SignerOptions).WithType("JOSE").WithHeader("jku", baseURL+KeySetPath))
 	if err != nil {
 		return "", "", err
 	}
 	compact, err := signed.DetachedCompactSerialize()
 	protected, signature, _ = strings.Cut(compact, "..")
 	return protected, signature, err
+}
+
+func (r *Registry) signJWS(ctx context.Context, payload []byte, options *jose.SignerOptions) (*jose.JSONWebSignature, error) {
+	key, err := signingKey(r.db.Read(ctx))
+	if err != nil {
+		return nil, err
+	}
+	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.EdDSA, Key: key.private()}, options.WithHeader("kid", r.keyID(key)))
+	if err != nil {
+		return nil, err
+	}
+	return signer.Sign(payload)
 }

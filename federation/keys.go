@@ -14,17 +14,19 @@ import (
 
 // What a stored key is for.
 const (
-	signing    = "signing"
-	encryption = "encryption"
-	witnessed  = "witnessed" // seen in use by a remote signer; kept as history, never trusted
+	signing     = "signing"
+	encryption  = "encryption"
+	postQuantum = "pq_encryption"
+	witnessed   = "witnessed" // seen in use by a remote signer; kept as history, never trusted
 )
 
 const keptRemoteKeys = 10
 
-// Keys is an agent's public keys. Either may be absent.
+// Keys is an agent's public keys. Any may be absent.
 type Keys struct {
-	Signing    ed25519.PublicKey
-	Encryption []byte // X25519
+	Signing     ed25519.PublicKey `json:"signing,omitzero"`
+	Encryption  []byte            `json:"encryption,omitzero"`    // X25519
+	PostQuantum []byte            `json:"pq_encryption,omitzero"` // ML-KEM-768, which goes with Encryption and is replaced with it
 }
 
 // PublicKey is one entry in a key history.
@@ -48,13 +50,16 @@ func (k Keys) check() error {
 }
 
 func (k Keys) install(tx *store.Tx, owner string) error {
-	for purpose, material := range map[string][]byte{signing: k.Signing, encryption: k.Encryption} {
-		if material == nil {
+	for purpose, material := range map[string][]byte{signing: k.Signing, encryption: k.Encryption, postQuantum: k.PostQuantum} {
+		if material == nil && (purpose != postQuantum || k.Encryption == nil) {
 			continue
 		}
 		if err := tx.Do(`UPDATE public_keys SET retired_at = $3 WHERE owner = $1 AND purpose = $2 AND retired_at = 0`,
 			owner, purpose, store.Now()); err != nil {
 			return err
+		}
+		if material == nil {
+			continue
 		}
 		if _, err := appendKey(tx, owner, purpose, material); err != nil {
 			return err
@@ -77,9 +82,12 @@ func liveKeys(db store.Reader, owner, purpose string) ([]*PublicKey, error) {
 	return slices.DeleteFunc(keys, func(k *PublicKey) bool { return k.RetiredAt != 0 && k.RetiredAt <= store.Now() }), err
 }
 
-// CurrentKeys returns a local agent's newest keys.
+// CurrentKeys returns an agent's newest keys.
 func (r *Registry) CurrentKeys(ctx context.Context, agent *Agent) (Keys, error) {
-	current, err := store.All[PublicKey](r.db.Read(ctx), `WHERE owner = $1 AND retired_at = 0`, agent.DID)
+	if !agent.Local() {
+		return r.remoteKeys(ctx, agent)
+	}
+	current, err := store.Cached[PublicKey](r.db.Read(ctx), `WHERE owner = $1 AND retired_at = 0`, agent.DID)
 	var keys Keys
 	for _, key := range current {
 		switch key.Purpose {
@@ -87,6 +95,8 @@ func (r *Registry) CurrentKeys(ctx context.Context, agent *Agent) (Keys, error) 
 			keys.Signing = key.Material
 		case encryption:
 			keys.Encryption = key.Material
+		case postQuantum:
+			keys.PostQuantum = key.Material
 		}
 	}
 	return keys, err

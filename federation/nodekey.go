@@ -15,8 +15,12 @@ import (
 	"waypost/internal/store"
 )
 
-// A replaced key is published this much longer, for what it has signed that is still under way or in a cache.
-const retiredKeyGrace = 10 * time.Minute
+const (
+	// A replaced key counts this much longer, for what it has signed that is still under way or in a cache.
+	retiredKeyGrace = 10 * time.Minute
+	// It is then listed as a former key, for statements that another node is still passing on.
+	formerKeyLifetime = 8 * 24 * time.Hour
+)
 
 // nodeKey is kept in the database, and read from there for each use, so that all replicas change together.
 type nodeKey struct {
@@ -43,15 +47,22 @@ func addNodeKey(tx *store.Tx, version int) (*nodeKey, error) {
 	return key, store.Insert(tx, key)
 }
 
-func signingKey(db store.Reader) (*nodeKey, error) {
-	return store.One[nodeKey](db, `ORDER BY version DESC LIMIT 1`)
+// keysWithin returns the node's key and those that it has replaced within some time, newest first.
+func keysWithin(db store.Reader, age time.Duration) ([]*nodeKey, error) {
+	keys, err := store.Cached[nodeKey](db, `ORDER BY version DESC LIMIT 8`)
+	for i, key := range keys {
+		if store.Now().Sub(key.CreatedAt) >= age {
+			return keys[:i+1], nil
+		}
+	}
+	return keys, err
 }
 
-const replacedBefore = `version < (SELECT COALESCE(MAX(version), 0) FROM node_keys WHERE created_at <= $1)`
+func signingKey(db store.Reader) (*nodeKey, error) { return store.First(keysWithin(db, 0)) }
 
-// nodeKeys returns the keys that the node publishes, newest first.
+// nodeKeys returns the keys that count now, newest first.
 func (r *Registry) nodeKeys(ctx context.Context) ([]*nodeKey, error) {
-	return store.All[nodeKey](r.db.Read(ctx), `WHERE NOT `+replacedBefore+` ORDER BY version DESC LIMIT 8`, store.Now().Add(-retiredKeyGrace))
+	return keysWithin(r.db.Read(ctx), retiredKeyGrace)
 }
 
 // Sign signs a new request to another node.
@@ -70,18 +81,19 @@ func (r *Registry) RotateNodeKey(ctx context.Context, by *Principal, revoke bool
 		return "", "", err
 	}
 	err = r.db.Write(ctx, store.Locks{"node"}, func(tx *store.Tx) error {
-		key, err := signingKey(tx)
-		if err == nil {
-			key, err = addNodeKey(tx, key.Version+1)
-		}
+		kept, err := keysWithin(tx, formerKeyLifetime)
 		if err != nil {
 			return err
 		}
-		id, multibase = r.keyID(key), did.Multibase(key.public())
-		if revoke {
-			return tx.Do(`DELETE FROM node_keys WHERE version < $1`, key.Version)
+		key, err := addNodeKey(tx, kept[0].Version+1)
+		if err != nil {
+			return err
 		}
-		return tx.Do(`DELETE FROM node_keys WHERE `+replacedBefore, store.Now().Add(-retiredKeyGrace))
+		oldest := kept[len(kept)-1]
+		if id, multibase = r.keyID(key), did.Multibase(key.public()); revoke {
+			oldest = key
+		}
+		return tx.Do(`DELETE FROM node_keys WHERE version < $1`, oldest.Version)
 	})
 	return id, multibase, err
 }

@@ -48,10 +48,20 @@ type Org struct {
 	Home      bool
 	Policy    Policy // empty for the node's
 	CreatedAt store.Time
+
+	ContactEmail string
+	CountryCode  string
+	Tier         int                         // of trust, from 0 to 3, which sets its quotas
+	Quotas       store.JSON[map[Quota]int64] // those that differ from its tier's
+	ExportedAt   store.Time
+	ErasedAt     store.Time // set while its rows are being deleted
 }
 
+// Verified reports whether the organisation is trusted to act at all.
+func (o *Org) Verified() bool { return o.Tier >= 1 }
+
 func newOrg(slug string, domain did.Host) *Org {
-	return &Org{ID: uuid.NewString(), Slug: slug, Domain: domain.String(), Name: slug, CreatedAt: store.Now()}
+	return &Org{ID: uuid.NewString(), Slug: slug, Domain: domain.String(), Name: slug, Tier: topTier, CreatedAt: store.Now()}
 }
 
 // Host returns the organisation's domain.
@@ -73,42 +83,57 @@ func (r *Registry) CreateOrg(ctx context.Context, by *Principal, spec NewOrg) (*
 	if err := by.MustBeAdmin(); err != nil {
 		return nil, "", err
 	}
-	slug := strings.ToLower(strings.TrimSpace(spec.Slug))
-	if len(slug) > maxSlugLength || !nameSyntax.MatchString(slug) {
-		return nil, "", fault.Invalid.New("invalid_slug", "%.80q is not a slug: use 1 to 63 letters, digits and inner hyphens", spec.Slug)
-	}
-	domain, err := did.ParseHost(cmp.Or(spec.Domain, slug+"."+r.home.Domain))
+	org, err := r.draftOrg(spec)
 	if err != nil {
 		return nil, "", err
 	}
-	if domain.Local() != r.config.Domain.Local() {
-		return nil, "", fault.Invalid.New("invalid_domain", "%s and the node's domain must both be localhost names, or neither", domain)
-	}
-	if domain == r.config.Handles {
-		return nil, "", fault.Conflict.New("org_exists", "the home organisation has the domain %s already", domain)
-	}
-	org := newOrg(slug, domain)
-	org.Name = cmp.Or(spec.Name, slug)
-	if spec.Policy != "" {
-		if org.Policy, err = ParsePolicy(spec.Policy); err != nil {
-			return nil, "", err
-		}
-	}
-	var key string
-	err = r.db.Write(ctx, nil, func(tx *store.Tx) (err error) {
-		if err := store.Insert(tx, org); err != nil {
-			return err
-		}
-		key, err = issueKey(tx, org.ID, "")
-		return err
-	})
-	if errors.Is(err, store.ErrDuplicate) {
-		err = fault.Conflict.New("org_exists", "an organisation has the slug %s or the domain %s already", slug, domain)
-	}
+	key, err := r.insertOrg(ctx, org, func(*store.Tx) error { return nil })
 	return org, key, err
 }
 
-// Home returns the organisation that has the node's own domain.
+func (r *Registry) draftOrg(spec NewOrg) (*Org, error) {
+	slug := strings.ToLower(strings.TrimSpace(spec.Slug))
+	if len(slug) > maxSlugLength || !nameSyntax.MatchString(slug) {
+		return nil, fault.Invalid.New("invalid_slug", "%.80q is not a slug: use 1 to 63 letters, digits and inner hyphens", spec.Slug)
+	}
+	domain, err := did.ParseHost(cmp.Or(spec.Domain, slug+"."+r.home.Domain))
+	if err != nil {
+		return nil, err
+	}
+	if domain.Local() != r.config.Domain.Local() {
+		return nil, fault.Invalid.New("invalid_domain", "%s and the node's domain must both be localhost names, or neither", domain)
+	}
+	if domain == r.config.Handles {
+		return nil, fault.Conflict.New("org_exists", "the home organisation has the domain %s already", domain)
+	}
+	org := newOrg(slug, domain)
+	org.Name = cmp.Or(strings.TrimSpace(spec.Name), slug)
+	if spec.Policy != "" {
+		if org.Policy, err = ParsePolicy(spec.Policy); err != nil {
+			return nil, err
+		}
+	}
+	return org, nil
+}
+
+// insertOrg stores an organisation, after first has run in the same transaction, and returns its API key.
+func (r *Registry) insertOrg(ctx context.Context, org *Org, first func(*store.Tx) error) (key string, err error) {
+	err = r.db.Write(ctx, nil, func(tx *store.Tx) (err error) {
+		if err = first(tx); err == nil {
+			err = store.Insert(tx, org)
+		}
+		if err == nil {
+			key, err = issueKey(tx, org.ID, "")
+		}
+		return err
+	})
+	if errors.Is(err, store.ErrDuplicate) {
+		err = fault.Conflict.New("org_exists", "an organisation has the slug %s or the domain %s already", org.Slug, org.Domain)
+	}
+	return key, err
+}
+
+// Home returns the organisation that has the node's own domain, as it was when the node started.
 func (r *Registry) Home() *Org { return r.home }
 
 // Org returns the organisation with the given id or slug.
@@ -117,11 +142,9 @@ func (r *Registry) Org(ctx context.Context, name string) (*Org, error) {
 }
 
 func (r *Registry) org(db store.Reader, name string) (*Org, error) {
-	if name == r.home.ID {
-		return r.home, nil
-	}
-	org, err := store.One[Org](db, `WHERE id = $1 OR slug = $1 ORDER BY id = $1 DESC LIMIT 1`, strings.ToLower(strings.TrimSpace(name)))
-	if errors.Is(err, store.ErrNotFound) {
+	org, err := store.First(store.Cached[Org](db,
+		`WHERE (id = $1 OR slug = $1) AND erased_at = 0 ORDER BY id = $1 DESC LIMIT 1`, strings.ToLower(strings.TrimSpace(name))))
+	if org == nil && err == nil {
 		err = fault.NotFound.New("org_not_found", "this node has no organisation %.80q", name)
 	}
 	return org, err

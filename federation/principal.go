@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"cmp"
 	"crypto/ed25519"
 
 	"github.com/google/uuid"
@@ -44,6 +45,9 @@ func (p *Principal) OrgID() string {
 
 // Anonymous reports whether the request carried no credential.
 func (p *Principal) Anonymous() bool { return !p.admin && p.orgID == "" && p.agent == nil }
+
+// stranger reports whether the caller is none of the node's own.
+func (p *Principal) stranger() bool { return p.Anonymous() || (p.agent != nil && !p.agent.Local()) }
 
 // Owns reports whether the caller may act as an agent.
 func (p *Principal) Owns(agent *Agent) bool {
@@ -100,6 +104,9 @@ type credential struct {
 	AgentID   string
 	CreatedAt store.Time
 }
+
+// clientID is the name that goes with the key in OAuth.
+func (c *credential) clientID() string { return cmp.Or(c.AgentID, c.OrgID) }
 
 func issueKey(tx *store.Tx, orgID, agentID string) (string, error) {
 	key := secret.New("wp_")

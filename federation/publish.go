@@ -4,15 +4,20 @@ import (
 	"context"
 
 	"waypost/did"
+	"waypost/internal/store"
 )
 
 // InboxPath is where a node takes batches from other nodes.
 const InboxPath = "/federation/v1/inbox"
 
+// HomePath is where a node takes proposals from other nodes.
+const HomePath = "/federation/v1/home"
+
 // Service types in DID documents.
 const (
 	serviceNode  = "WaypostNode"
 	serviceInbox = "WaypostInbox"
+	serviceHome  = "WaypostHome"
 	serviceCard  = "A2AAgentCard"
 	serviceADMP  = "ADMPInbox"
 )
@@ -34,10 +39,16 @@ func (a *Agent) CardURL() string { return a.A2AURL() + ".well-known/agent-card.j
 
 // NodeDocument returns the node's own DID document.
 func (r *Registry) NodeDocument(ctx context.Context) (*did.Document, error) {
-	keys, err := r.nodeKeys(ctx)
-	doc := &did.Document{ID: r.NodeDID(), Services: []did.Service{r.inboxService()}}
-	for _, key := range keys {
-		doc.Keys = append(doc.Keys, did.Key{Fragment: keyFragment(key.Version), Public: key.public()})
+	keys, err := keysWithin(r.db.Read(ctx), formerKeyLifetime)
+	doc := &did.Document{ID: r.NodeDID(), Services: []did.Service{
+		r.inboxService(), {Fragment: "home", Type: serviceHome, Endpoint: r.config.Domain.Origin() + HomePath},
+	}}
+	for i, key := range keys {
+		list := &doc.Keys
+		if i > 0 && store.Now().Sub(keys[i-1].CreatedAt) >= retiredKeyGrace {
+			list = &doc.Former
+		}
+		*list = append(*list, did.Key{Fragment: keyFragment(key.Version), Public: key.public()})
 	}
 	return doc, err
 }
@@ -68,5 +79,7 @@ func (r *Registry) Document(ctx context.Context, org *Org, address Address) (*di
 	for _, key := range keys {
 		doc.Keys = append(doc.Keys, did.Key{Fragment: keyFragment(key.Version), Public: key.Material})
 	}
-	return doc, nil
+	current, err := r.CurrentKeys(ctx, agent)
+	doc.Agreement, doc.Encapsulation = current.Encryption, current.PostQuantum
+	return doc, err
 }

@@ -6,22 +6,28 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+	"sync"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/time/rate"
 
 	"waypost/did"
+	"waypost/federation/internal/timelock"
 	"waypost/internal/egress"
+	"waypost/internal/holdings"
 	"waypost/internal/memo"
 	"waypost/internal/store"
 )
 
 // Config is what an operator decides about a node's identity and admission.
 type Config struct {
-	Domain  did.Host
-	Handles did.Host   // the domain in the home organisation's handles; by default Domain
-	Policy  Policy     // for organisations that have none of their own
-	Allowed []did.Host // besides those allowed while running
-	Shelf   memo.Shelf // where replicas share their lookups, if anywhere
+	Domain           did.Host
+	Handles          did.Host   // the domain in the home organisation's handles; by default Domain
+	Policy           Policy     // for organisations that have none of their own
+	Allowed          []did.Host // besides those allowed while running
+	PublicSignup     bool       // strangers may sign up organisations
+	SignupDifficulty int        // the squarings that a sign-up costs when there are few; zero for the default
+	Shelf            memo.Shelf // where replicas share their lookups, if anywhere
 }
 
 // Registry knows the node's organisations and agents, and finds those of other nodes.
@@ -32,10 +38,23 @@ type Registry struct {
 	log    *slog.Logger
 	home   *Org
 
+	// What other capabilities have added.
 	onRevoke []func(*store.Tx, *Agent) error
+	onErase  []func(*store.Tx, *Org, []*Agent, map[string]int) error
+	recall   func(store.Reader, string) (string, error)
+	meters   map[Quota]Meter
+	holdings *holdings.Set
+
+	timelock struct {
+		sync.Mutex
+		setter *timelock.Setter
+	}
+	active *lru.Cache[string, store.Time] // when agents' activity was last noted
 
 	documents *did.Resolver
 	fingers   *memo.Cache[Address, did.Web]
+	nodes     *memo.Cache[did.Host, did.Web]
+	sightings *lru.Cache[string, did.Web]
 	// strangers limits the lookups that callers unknown to this node can cause.
 	strangers *rate.Limiter
 }
@@ -46,9 +65,15 @@ func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egres
 	r := &Registry{
 		config: config, db: db, client: client, log: log,
 		documents: did.NewResolver(client, config.Shelf),
-		fingers:   memo.New(cachedHandles, fingerThrough(client)).Share(config.Shelf, "handle", decodeDID),
+		fingers:   memo.New(cachedHandles, fingerThrough(client)).Share(config.Shelf, "handle", decodeDID[Address]),
+		nodes:     memo.New(cachedHandles, nodeThrough(client)).Share(config.Shelf, "node", decodeDID[did.Host]),
+		meters:    map[Quota]Meter{MaxAgents: countAgents, MaxDailyMessages: countMessages}, holdings: new(holdings.Set),
 		strangers: rate.NewLimiter(strangerLookupRate, strangerLookupBurst),
 	}
+	// These fail only for a size below 1.
+	r.active, _ = lru.New[string, store.Time](activeAgents)
+	r.sightings, _ = lru.New[string, did.Web](rememberedSightings)
+	r.holdings.Add(tables()...)
 	if config.Domain.Local() {
 		r.strangers.SetLimit(rate.Inf)
 	}
@@ -98,6 +123,15 @@ func (r *Registry) handle(name string, org *Org) string {
 		return name + "@" + r.config.Handles.String()
 	}
 	return name + "@" + org.Domain
+}
+
+// HandleIn returns the handle that a name has in an organisation.
+func (r *Registry) HandleIn(ctx context.Context, orgID, name string) (string, error) {
+	org, err := r.Org(ctx, orgID)
+	if err != nil {
+		return "", err
+	}
+	return r.handle(name, org), nil
 }
 
 // Domain returns the node's domain.

@@ -47,6 +47,9 @@ func (r *Registry) Recheck(ctx context.Context, known *Agent) (*Agent, error) {
 
 // recheck asks again by handle if that is how the agent was named: the handle may have a new owner.
 func (r *Registry) recheck(ctx context.Context, known *Agent, address Address) (*Agent, error) {
+	if known.DID == "" {
+		return nil, fault.Gone.New("agent_erased", "the agent %s has been erased", known)
+	}
 	if !known.Active() {
 		return nil, agentNotFound(known)
 	}
@@ -71,13 +74,16 @@ func (r *Registry) recheck(ctx context.Context, known *Agent, address Address) (
 }
 
 func (r *Registry) resolveUnknown(ctx context.Context, by *Principal, address Address) (*Agent, error) {
+	address, err := r.recognise(ctx, by, address)
+	if err != nil {
+		return nil, err
+	}
 	if foreign, err := r.foreign(ctx, address); err != nil {
 		return nil, err
 	} else if !foreign {
 		return nil, agentNotFound(address)
 	}
-	stranger := by.Anonymous() || (by.agent != nil && !by.agent.Local())
-	if stranger && !r.fingers.Has(address) && !r.documents.Remembers(address.web) {
+	if by.stranger() && !r.fingers.Has(address) && !r.documents.Remembers(address.web) {
 		if err := r.spendOnStranger(); err != nil {
 			return nil, err
 		}
@@ -134,7 +140,7 @@ func (r *Registry) discover(ctx context.Context, address Address, doubt time.Tim
 	if err != nil {
 		return unresolved(err)
 	}
-	agent := &Agent{ID: web.UUID(), DID: web.String(), CreatedAt: store.Now(), CheckedAt: store.Now(), unsaved: true}
+	agent := &Agent{ID: web.UUID(), DID: web.String(), CreatedAt: store.Now(), CheckedAt: store.Now(), unsaved: true, keys: new(keysIn(doc))}
 	if node, err := did.ParseWeb(doc.Endpoint(serviceNode)); err == nil && node != r.NodeDID() {
 		agent.Node = node.String()
 	}
@@ -247,7 +253,7 @@ func (r *Registry) AgentOf(ctx context.Context, peer *Peer, web did.Web) (*Agent
 // must be able to report on an agent whose document it has withdrawn.
 func (r *Registry) FormerAgentOf(ctx context.Context, peer *Peer, web did.Web) (*Agent, error) {
 	if known, err := r.ByID(ctx, web.UUID()); err == nil && known.Node == peer.DID.String() {
-		return known, nil
+		return known, r.mustNotBeBlocked(ctx, known.hosts()...)
 	}
 	return r.AgentOf(ctx, peer, web)
 }
@@ -255,10 +261,19 @@ func (r *Registry) FormerAgentOf(ctx context.Context, peer *Peer, web did.Web) (
 // InboxOf returns the URL at which a node takes batches. It is read from the
 // node's own document, so no agent's document can divert another's messages.
 func (r *Registry) InboxOf(ctx context.Context, node did.Web) (string, error) {
+	return r.nodeEndpoint(ctx, node, serviceInbox)
+}
+
+// HomeOf returns the URL at which a node takes proposals for what it is the home of.
+func (r *Registry) HomeOf(ctx context.Context, node did.Web) (string, error) {
+	return r.nodeEndpoint(ctx, node, serviceHome)
+}
+
+func (r *Registry) nodeEndpoint(ctx context.Context, node did.Web, serviceType string) (string, error) {
 	if err := r.mustNotBeBlocked(ctx, node.Host()); err != nil {
 		return "", err
 	}
-	return r.endpoint(ctx, node, serviceInbox)
+	return r.endpoint(ctx, node, serviceType)
 }
 
 // CardOf returns the URL of a remote agent's A2A card.

@@ -23,9 +23,12 @@ func Remember(tx *store.Tx, agent *Agent) error {
 		agent.Handle, agent.ID); err != nil {
 		return err
 	}
-	return store.InsertOr(tx, agent, `ON CONFLICT (id) DO UPDATE
+	if err := store.InsertOr(tx, agent, `ON CONFLICT (id) DO UPDATE
 		SET handle = excluded.handle, name = excluded.name, node = excluded.node, checked_at = excluded.checked_at
-		WHERE agents.org_id = ''`)
+		WHERE agents.org_id = ''`); err != nil || agent.keys == nil {
+		return err
+	}
+	return keepKeys(tx, agent.ID, *agent.keys)
 }
 
 // update brings a shadow's row up to date with what was just discovered, if it has a row.

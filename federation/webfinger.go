@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
-	"strings"
 	"time"
 
 	"waypost/did"
@@ -40,23 +39,32 @@ type Link struct {
 	Href string `json:"href"`
 }
 
-// Finger answers a WebFinger query about a local agent. With rels given, it keeps only those links (§4.3).
-func (r *Registry) Finger(ctx context.Context, resource string, rels []string) (*Descriptor, error) {
+// Finger answers a WebFinger query about a local agent or a domain of this node. With rels
+// given, it keeps only those links (§4.3). With relay set, it also looks up a remote
+// agent, for clients that ask only their own node.
+func (r *Registry) Finger(ctx context.Context, by *Principal, resource string, rels []string, relay bool) (*Descriptor, error) {
 	address, err := ParseAddress(resource)
 	if _, absolute := address.domain(); !absolute {
 		if uri, parseErr := url.Parse(resource); parseErr == nil && uri.IsAbs() && uri.Scheme != "acct" {
-			return nil, agentNotFound(fmt.Sprintf("%.120q", resource))
+			return r.fingerDomain(ctx, uri)
 		}
 		return nil, fault.Invalid.New("invalid_resource", "resource must be a URI such as acct:%s", r.handle("bob", r.home)).Because(err)
 	}
 	agent, err := r.Published(ctx, address, "")
+	if fault.Is(err, fault.NotFound) && relay && address.isHandle() {
+		agent, err = r.Resolve(ctx, by, address)
+	}
 	if err != nil {
 		return nil, err
 	}
-	web := agent.Web()
+	web, card := agent.Web(), agent.CardURL()
+	if !agent.Local() {
+		card = r.config.Domain.Origin() + "/a2a/" + agent.Handle + "/.well-known/agent-card.json"
+		r.sight(web)
+	}
 	links := []Link{
-		{Rel: relSelf, Type: "application/json", Href: agent.CardURL()},
-		{Rel: relCard, Type: "application/json", Href: agent.CardURL()},
+		{Rel: relSelf, Type: "application/json", Href: card},
+		{Rel: relCard, Type: "application/json", Href: card},
 		{Rel: relDID, Type: "application/did+json", Href: web.DocumentURL()},
 	}
 	return &Descriptor{
@@ -66,34 +74,72 @@ func (r *Registry) Finger(ctx context.Context, resource string, rels []string) (
 	}, nil
 }
 
+func (r *Registry) fingerDomain(ctx context.Context, uri *url.URL) (*Descriptor, error) {
+	if domain, err := did.ParseHost(uri.Host); err == nil && uri.String() == domain.Origin() {
+		if own, err := r.Serves(ctx, domain); own || err != nil {
+			return &Descriptor{Subject: domain.Origin(), Aliases: []string{r.NodeDID().String()}}, err
+		}
+	}
+	return nil, agentNotFound(fmt.Sprintf("%.120q", uri))
+}
+
+// Serves reports whether handles on a domain are this node's.
+func (r *Registry) Serves(ctx context.Context, domain did.Host) (bool, error) {
+	foreign, err := r.foreign(ctx, Address{host: domain})
+	return !foreign && err == nil, err
+}
+
+// NodeOf returns the node that a domain names as its own.
+func (r *Registry) NodeOf(ctx context.Context, domain did.Host) (did.Web, error) {
+	if own, err := r.Serves(ctx, domain); own || err != nil {
+		return r.NodeDID(), err
+	}
+	if err := r.mustNotBeBlocked(ctx, domain); err != nil {
+		return did.Web{}, err
+	}
+	node, err := r.nodes.Get(ctx, domain)
+	if err != nil {
+		return node, lookupFault(err, domain, fault.NotFound, "node_not_found")
+	}
+	return node, r.mustNotBeBlocked(ctx, node.Host())
+}
+
 // fingerThrough returns a lookup of the DID that a handle's domain names for it.
-// The subject is not read: only the DID's own document can confirm a handle.
 func fingerThrough(client *egress.Client) func(context.Context, Address) (did.Web, error) {
 	return func(ctx context.Context, handle Address) (did.Web, error) {
-		query := handle.host.Origin() + "/.well-known/webfinger?resource=" + url.QueryEscape("acct:"+handle.String())
-		body, err := did.Published(client.Get(ctx, query, "application/jrd+json, application/json", fingerLimits))
-		if err != nil {
-			return did.Web{}, err
-		}
-		var descriptor Descriptor
-		if err := codec.Unmarshal(codec.TrimBOM(body), &descriptor); err != nil {
-			return did.Web{}, fmt.Errorf("%w: %w", did.ErrInvalid, err)
-		}
-		for _, link := range descriptor.Links {
-			descriptor.Aliases = append(descriptor.Aliases, link.Href)
-		}
-		for _, name := range descriptor.Aliases {
-			if strings.HasPrefix(name, "did:web:") {
-				if web, err := did.ParseWeb(name); err == nil {
-					return web, nil
-				}
-			}
-		}
-		return did.Web{}, fmt.Errorf("%w: its WebFinger record names no did:web identifier", did.ErrInvalid)
+		return finger(ctx, client, handle.host, "acct:"+handle.String())
 	}
 }
 
-func decodeDID(_ Address, data []byte) (web did.Web, err error) {
+func nodeThrough(client *egress.Client) func(context.Context, did.Host) (did.Web, error) {
+	return func(ctx context.Context, domain did.Host) (did.Web, error) {
+		return finger(ctx, client, domain, domain.Origin())
+	}
+}
+
+// finger does not read the subject: only the DID's own document can confirm a handle.
+func finger(ctx context.Context, client *egress.Client, domain did.Host, resource string) (did.Web, error) {
+	query := domain.Origin() + "/.well-known/webfinger?resource=" + url.QueryEscape(resource)
+	body, err := did.Published(client.Get(ctx, query, "application/jrd+json, application/json", fingerLimits))
+	if err != nil {
+		return did.Web{}, err
+	}
+	var descriptor Descriptor
+	if err := codec.Unmarshal(codec.TrimBOM(body), &descriptor); err != nil {
+		return did.Web{}, fmt.Errorf("%w: %w", did.ErrInvalid, err)
+	}
+	for _, link := range descriptor.Links {
+		descriptor.Aliases = append(descriptor.Aliases, link.Href)
+	}
+	for _, name := range descriptor.Aliases {
+		if web, err := did.ParseWeb(name); err == nil {
+			return web, nil
+		}
+	}
+	return did.Web{}, fmt.Errorf("%w: its WebFinger record names no did:web identifier", did.ErrInvalid)
+}
+
+func decodeDID[K any](_ K, data []byte) (web did.Web, err error) {
 	err = codec.Unmarshal(data, &web)
 	return web, err
 }

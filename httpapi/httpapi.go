@@ -28,5 +28,8 @@ func New(core *Core) http.Handler {
 	return router
 }
 
+// Operator is what a node's operator states about itself and the node.
+type Operator = rest.Operator
+
 // Rates limits requests.
 type Rates = rest.Rates

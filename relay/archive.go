@@ -16,6 +16,7 @@ type Archive struct{ *ledger }
 type Letter struct {
 	*Message
 	From, To *federation.Agent
+	Forum    *Forum // set if it was posted to a group
 }
 
 // Thread is a conversation with its parties.
@@ -62,8 +63,11 @@ func (l *ledger) letters(ctx context.Context, messages []*Message, atHand ...*fe
 			return nil, err
 		}
 		letters[i] = &Letter{Message: m, From: from, To: to}
+		if m.State == posted {
+			letters[i].To = Forum{m.ToID, m.Source}.agent()
+		}
 	}
-	return letters, nil
+	return letters, l.fill(l.db.Read(ctx), letters)
 }
 
 // Thread returns a conversation that the caller is part of.
@@ -86,7 +90,7 @@ func (l *ledger) thread(ctx context.Context, by *federation.Principal, id string
 	return thread, err
 }
 
-var logPage = `WHERE seq IN (` + bounded(`SELECT seq, COALESCE(length(content), 0) AS size FROM messages
+var logPage = `WHERE seq IN (` + bounded(`SELECT seq, `+size+` FROM messages
 	WHERE conversation_id = $1 AND seq > $2 ORDER BY seq LIMIT $3`, "ASC") + `) ORDER BY seq`
 
 // Log returns up to limit entries of a conversation that follow a Seq, and fewer if they are large.
@@ -142,12 +146,12 @@ func (a *Archive) Trace(ctx context.Context, letter *Letter) (Delivery, error) {
 
 // roster looks each agent up once.
 type roster struct {
-	registry *federation.Registry
-	known    map[string]*federation.Agent
+	db    *store.DB
+	known map[string]*federation.Agent
 }
 
 func (l *ledger) roster(atHand ...*federation.Agent) roster {
-	r := roster{registry: l.registry, known: map[string]*federation.Agent{}}
+	r := roster{db: l.db, known: map[string]*federation.Agent{}}
 	for _, agent := range atHand {
 		if agent != nil {
 			r.known[agent.ID] = agent
@@ -159,7 +163,7 @@ func (l *ledger) roster(atHand ...*federation.Agent) roster {
 func (r roster) pair(ctx context.Context, firstID, secondID string) (first, second *federation.Agent, err error) {
 	for _, id := range []string{firstID, secondID} {
 		if r.known[id] == nil {
-			if r.known[id], err = r.registry.ByID(ctx, id); err != nil {
+			if r.known[id], err = federation.Known(r.db.Read(ctx), id); err != nil {
 				return nil, nil, err
 			}
 		}

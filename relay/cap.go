@@ -8,7 +8,7 @@ import (
 	"waypost/internal/store"
 )
 
-const untaken = `SELECT 1 FROM messages WHERE to_id = $1 AND state = 'waiting' AND NOT answer AND NOT notice
+const untaken = `SELECT 1 FROM messages WHERE to_id = $1 AND state = 'waiting' AND NOT answer AND NOT notice AND post_seq = 0
 	AND $2 IN ('', from_id) AND $3 IN ('', source) LIMIT 1 OFFSET $4`
 
 // overCap refuses a request whose sender has as many unacknowledged in that inbox as

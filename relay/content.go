@@ -34,6 +34,9 @@ type Content struct {
 	Headers       json.RawMessage `json:"headers,omitzero"`
 	Seal          *Seal           `json:"seal,omitzero"`
 
+	// Autonomous is set by the sender's node, for an agent that has no human oversight.
+	Autonomous bool `json:"autonomous,omitzero"`
+
 	A2A json.RawMessage `json:"a2a,omitzero"` // the A2A message's fields other than its parts
 	// Artifact makes the payload a piece of a task's result, which need not be the last.
 	Artifact *Artifact `json:"artifact,omitzero"`

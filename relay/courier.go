@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"waypost/did"
@@ -55,7 +56,11 @@ func (l *ledger) dispatch(tx *store.Tx, letter Letter, c *Conversation, inReplyT
 	if status != "" {
 		it.Status = &wireStatus{State: status, Version: c.StatusVersion}
 	}
-	return l.stage(tx, letter.To, it, &outbox.Entry{Ref: m.Seq, Sender: m.FromID, Gated: !m.Answer, Size: int64(len(m.Encoded)), ExpiresAt: m.ExpiresAt})
+	keys, err := passesKeys(tx, m)
+	if err != nil {
+		return err
+	}
+	return l.stage(tx, letter.To, it, &outbox.Entry{Ref: m.Seq, Sender: m.FromID, Gated: !m.Answer && !keys, Size: int64(len(m.Encoded)), ExpiresAt: m.ExpiresAt})
 }
 
 // announce tells an agent's node of a decision, so that it need not wait for its next try.
@@ -75,7 +80,13 @@ func (l *ledger) bounce(tx *store.Tx, m *Message, code, detail string) error {
 }
 
 func (l *ledger) stage(tx *store.Tx, to *federation.Agent, it *item, entry *outbox.Entry) error {
-	entry.Lane, entry.Recipient, entry.Kind, entry.Body = laneOf(to.Node), to.ID, it.Kind, codec.Must(it)
+	entry.Recipient, entry.Kind, entry.Body = to.ID, it.Kind, codec.Must(it)
+	return l.stageFor(tx, to.Node, entry)
+}
+
+// stageFor queues an entry whose Body is an item.
+func (l *ledger) stageFor(tx *store.Tx, node string, entry *outbox.Entry) error {
+	entry.Lane = laneOf(node)
 	entry.Size += int64(len(entry.Body) + len(contentKey) + len(","))
 	entry.ExpiresAt = cmp.Or(entry.ExpiresAt, store.Now().Add(queueLifetime))
 	return l.outbox.Stage(tx, entry)
@@ -199,9 +210,8 @@ func readReceipt(node did.Web, body []byte, items int) ([]outbox.Outcome, error)
 // readRefusal takes only three answers as final. Any other may come from a proxy,
 // a wrong clock or a key that is about to be seen, and must not cost a message.
 func readRefusal(node did.Web, res *egress.Response, entries []*outbox.Entry) ([]outbox.Outcome, error) {
-	var refusal Refusal
-	_ = codec.Unmarshal(res.Body, &refusal) // the status speaks for an answer of another shape
-	code, detail := tidy(refusal.Code, maxCode), tidy(refusal.Detail, maxDetail)
+	refusal := refusalIn(res.Body)
+	code, detail := refusal.Code, refusal.Detail
 	blamed := slices.DeleteFunc(refusal.Items, func(i int) bool { return i < 0 || i >= len(entries) })
 	switch {
 	case res.Status == http.StatusRequestEntityTooLarge && len(entries) > 1:
@@ -220,13 +230,19 @@ func readRefusal(node did.Web, res *egress.Response, entries []*outbox.Entry) ([
 	return nil, fmt.Errorf("%s answered %d %s", node.Host(), res.Status, cmp.Or(detail, http.StatusText(res.Status)))
 }
 
+func refusalIn(body []byte) (refusal Refusal) {
+	_ = codec.Unmarshal(body, &refusal) // the status speaks for an answer of another shape
+	refusal.Code, refusal.Detail = tidy(refusal.Code, maxCode), tidy(refusal.Detail, maxDetail)
+	return refusal
+}
+
 func refuseAll(entries []*outbox.Entry, code, detail string) []outbox.Outcome {
 	return slices.Repeat([]outbox.Outcome{{Verdict: outbox.Refused, Code: code, Detail: detail}}, len(entries))
 }
 
 func (c courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcome) error {
 	if entry.Kind != kindMessage {
-		return nil
+		return c.homes.Settle(tx, strings.TrimPrefix(entry.Lane, laneOf("")), entry, outcome)
 	}
 	// A bounce may have overtaken the receipt.
 	const unsettled = `seq = $1 AND state IN ('queued', 'awaiting_approval')`

@@ -2,12 +2,14 @@ package relay
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"strings"
 	"time"
 
+	"waypost/did"
 	"waypost/federation"
 	"waypost/internal/codec"
 	"waypost/internal/fault"
@@ -32,6 +34,8 @@ type Draft struct {
 	Content Content
 	Status  Status        // the status to move the conversation to; by default what the message implies
 	TTL     time.Duration // how long it may wait to be taken; by default for ever
+	// OwnCopy is the payload as the sender has encrypted it for itself. Only the sender is shown it.
+	OwnCopy string
 	// Network is where an anonymous sender called from.
 	Network string
 	// Ack acknowledges the message that this one answers, in the same commit.
@@ -56,12 +60,15 @@ func CheckTimestamp(text string) (time.Time, error) {
 
 // message checks a draft and returns it as a message that lacks its place in a conversation.
 func (p *Post) message(ctx context.Context, by *federation.Principal, from, to *federation.Agent, d *Draft) (*Message, error) {
-	m := &Message{FromID: from.ID, ToID: to.ID, Type: d.Type, CreatedAt: store.Now()}
+	m := &Message{FromID: from.ID, ToID: to.ID, Type: d.Type, OwnCopy: d.OwnCopy, CreatedAt: store.Now()}
 	if d.TTL < 0 || d.TTL > maxTTL {
 		return nil, fault.Invalid.New("invalid_ttl", "a message's time to live is at most 365 days")
 	}
 	if p.options.InboxCap > 0 { // an address is kept only if it is needed
 		m.Source = d.Network
+	}
+	if !from.Local() {
+		m.Source = cmp.Or(from.Node, did.Root(from.Web().Host()).String())
 	}
 	if d.TTL > 0 {
 		m.ExpiresAt = m.CreatedAt.Add(d.TTL)
@@ -76,6 +83,7 @@ func (p *Post) message(ctx context.Context, by *federation.Principal, from, to *
 	}
 	var err error
 	if d.Type != "" || d.Status == "" {
+		d.Content.Autonomous = from.Traits.V.Autonomous
 		m.Encoded = codec.Must(&d.Content)
 		if err := d.Content.check(d.Type, m.Encoded); err != nil {
 			return nil, err
@@ -157,7 +165,7 @@ func (s *sending) earlier(tx *store.Tx, m *Message) (existing *Message, err erro
 		}
 	}
 	if !s.repeats(existing, m) {
-		return nil, fault.Conflict.New("message_conflict", "its id, idempotency key or signature was already used for a different message")
+		return nil, messageConflict()
 	}
 	return existing, nil
 }

@@ -1,8 +1,10 @@
 package relay
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"maps"
 	"slices"
 	"time"
 
@@ -13,6 +15,7 @@ import (
 	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
+	"waypost/relay/internal/home"
 )
 
 const (
@@ -31,7 +34,13 @@ type Exchange struct{ *ledger }
 type arrival struct {
 	item
 	from, to *federation.Agent
-	problem  error // why it cannot be taken, if that is known before the transaction
+	shared   *home.Arrival // set if it is about a shared thing
+	problem  error         // why it cannot be taken, if that is known before the transaction
+}
+
+// betweenAgents reports whether the item, with no problem so far, is from an agent of the peer to one here.
+func (a *arrival) betweenAgents() bool {
+	return a.problem == nil && (a.Kind == kindMessage || a.Kind == kindBounce)
 }
 
 // Receive stores a batch in one commit, and says what became of each item.
@@ -46,13 +55,14 @@ func (x *Exchange) Receive(ctx context.Context, peer *federation.Peer, batch *Ba
 	if err := x.findSenders(ctx, peer, arrivals); err != nil {
 		return nil, err
 	}
+	shared := x.readShared(ctx, peer, arrivals, batch.Items)
 	locks, err := x.findRecipients(ctx, arrivals)
 	if err != nil {
 		return nil, err
 	}
 	receipt := &Receipt{Verdicts: make([]Verdict, len(arrivals))}
-	return receipt, x.db.Write(ctx, locks, func(tx *store.Tx) error {
-		in := &intake{ledger: x.ledger, tx: tx, lane: laneOf(peer.DID.String()), admitted: map[admission]error{}, full: map[[2]string]error{}}
+	return receipt, x.db.Write(ctx, append(locks, shared...), func(tx *store.Tx) error {
+		in := &intake{ledger: x.ledger, tx: tx, peer: peer.DID.String(), admitted: map[admission]error{}, full: map[[2]string]error{}}
 		for i, a := range arrivals {
 			verdict, err := in.take(a)
 			if err != nil {
@@ -60,7 +70,7 @@ func (x *Exchange) Receive(ctx context.Context, peer *federation.Peer, batch *Ba
 			}
 			receipt.Verdicts[i] = verdict
 		}
-		return x.outbox.Revive(tx, in.lane)
+		return x.outbox.Revive(tx, laneOf(in.peer))
 	})
 }
 
@@ -102,10 +112,12 @@ func readItem(raw json.RawMessage) *arrival {
 func (it *item) check() error {
 	invalid := func(what string) error { return fault.Invalid.New("invalid_item", "the item needs %s", what) }
 	switch {
-	case it.Kind != kindMessage && it.Kind != kindDecision && it.Kind != kindBounce:
+	case !slices.Contains([]string{kindMessage, kindDecision, kindBounce, kindErased}, it.Kind) && !home.Takes(it.Kind):
 		return fault.Invalid.New("unknown_kind", "this node knows no item of kind %.40q", it.Kind)
 	case !isID(it.ID):
 		return invalid("an id that is a lower-case UUID")
+	case home.Takes(it.Kind), it.Kind == kindErased && !it.From.IsZero():
+		return nil
 	case it.To.IsZero() || (it.From.IsZero() && it.Kind != kindDecision):
 		return invalid("from and to")
 	case it.Kind == kindDecision:
@@ -145,7 +157,7 @@ func (s *wireStatus) valid() bool {
 func (x *Exchange) findSenders(ctx context.Context, peer *federation.Peer, arrivals []*arrival) error {
 	bySender := map[did.Web][]*arrival{}
 	for _, a := range arrivals {
-		if a.problem == nil && a.Kind != kindDecision {
+		if a.betweenAgents() {
 			bySender[a.From] = append(bySender[a.From], a)
 		}
 	}
@@ -184,11 +196,44 @@ func (x *Exchange) findSenders(ctx context.Context, peer *federation.Peer, arriv
 	return nil
 }
 
+// readShared checks the items about shared things, and returns what they need locked.
+func (x *Exchange) readShared(ctx context.Context, peer *federation.Peer, arrivals []*arrival, items []json.RawMessage) (locks store.Locks) {
+	ctx, cancel := context.WithTimeout(ctx, senderLookupTime)
+	defer cancel()
+	var lookups errgroup.Group
+	lookups.SetLimit(senderLookups)
+	for i, a := range arrivals {
+		if a.problem == nil && home.Takes(a.Kind) {
+			lookups.Go(func() error {
+				a.shared, a.problem = x.homes.Read(ctx, peer, items[i])
+				return nil
+			})
+		}
+	}
+	_ = lookups.Wait() // each lookup keeps its own error
+	named := map[string]bool{}
+	for _, a := range arrivals {
+		for _, name := range cmp.Or(a.shared, new(home.Arrival)).Locks {
+			named[name] = true
+		}
+	}
+	return slices.Collect(maps.Keys(named))
+}
+
+// Rule rules on a proposal that another node has signed, for a thing whose home is here.
+func (x *Exchange) Rule(ctx context.Context, peer *federation.Peer, signed string) (*Ruling, error) {
+	ruling, err := x.homes.Receive(ctx, peer, signed)
+	return (*Ruling)(ruling), err
+}
+
+// Ruling is a home's answer to a proposal.
+type Ruling home.Ruling
+
 func (x *Exchange) findRecipients(ctx context.Context, arrivals []*arrival) (store.Locks, error) {
 	var locks store.Locks
 	found := map[did.Web]*federation.Agent{}
 	for _, a := range arrivals {
-		if a.problem != nil || a.Kind == kindDecision {
+		if !a.betweenAgents() {
 			continue
 		}
 		var looked bool

@@ -10,7 +10,7 @@ import (
 )
 
 // The causes of failure that are the recipient's own choice.
-var rejections = []string{"sender_rejected", "a2a_disabled", "cleartext_refused"}
+var rejections = []string{"sender_rejected", "a2a_disabled", "cleartext_refused", "groups_only"}
 
 // Failure is the payload of a notice.
 type Failure struct {
@@ -94,8 +94,8 @@ func (l *ledger) sendEnding(tx *store.Tx, c *Conversation, failed *Message) erro
 }
 
 func storedLetter(tx *store.Tx, m *Message) (Letter, error) {
-	from, fromErr := federation.Stored(tx, m.FromID)
-	to, toErr := federation.Stored(tx, m.ToID)
+	from, fromErr := federation.Known(tx, m.FromID)
+	to, toErr := federation.Known(tx, m.ToID)
 	return Letter{Message: m, From: from, To: to}, cmp.Or(fromErr, toErr)
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"waypost/federation"
+	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/internal/wake"
 )
@@ -50,10 +51,10 @@ func (f *Feed) seek(db store.Reader, afterID string) (err error) {
 }
 
 var feedPage = `WHERE seq IN (` + bounded(`
-	SELECT * FROM (SELECT seq, COALESCE(length(content), 0) AS size FROM messages WHERE to_id = $1 AND NOT outbound AND seq > $2
+	SELECT * FROM (SELECT seq, `+size+` FROM messages WHERE to_id = $1 AND NOT outbound AND seq > $2
 		AND (seq > $3 OR (state = 'waiting' AND seen_at = 0)) ORDER BY seq LIMIT 100) AS received
 	UNION ALL
-	SELECT * FROM (SELECT seq, COALESCE(length(content), 0) FROM messages WHERE from_id = $1 AND moved_to <> '' AND seq > $4
+	SELECT * FROM (SELECT seq, `+size+` FROM messages WHERE from_id = $1 AND moved_to <> '' AND seq > $4
 		ORDER BY seq LIMIT 100) AS moved
 	ORDER BY seq LIMIT 100`, "ASC") + `) ORDER BY seq`
 
@@ -74,6 +75,11 @@ func (f *Feed) Next(ctx context.Context, limit time.Duration) ([]*Letter, error)
 			f.position = messages[len(messages)-1].Seq
 			f.given, err = f.inboxes.letters(ctx, messages, f.agent)
 			return f.given, err
+		}
+		if now, err := federation.Known(f.inboxes.db.Read(ctx), f.agent.ID); err != nil {
+			return nil, err
+		} else if now.DID == "" || !now.Active() {
+			return nil, fault.Gone.New("agent_revoked", "%s has been revoked", f.agent)
 		}
 		if !f.watch.Wait(ctx, time.Until(deadline)) {
 			return nil, ctx.Err()

@@ -3,7 +3,6 @@ package relay
 import (
 	"cmp"
 	"context"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -31,7 +30,7 @@ var (
 	leasing   = `UPDATE messages SET lease_until = $4, attempts = attempts + 1, updated_at = $2, seen_at = CASE seen_at WHEN 0 THEN $2 ELSE seen_at END `
 	leaseOne  = leasing + `WHERE seq = (SELECT seq FROM messages WHERE ` + available + ` AND lease_until <= $2 ORDER BY seq LIMIT $5)`
 	leaseMany = leasing + `WHERE seq IN (` + bounded(
-		`SELECT seq, length(content) AS size FROM messages WHERE `+available+` AND lease_until <= $2 ORDER BY seq LIMIT $5`, "ASC") + `)`
+		`SELECT seq, `+size+` FROM messages WHERE `+available+` AND lease_until <= $2 ORDER BY seq LIMIT $5`, "ASC") + `)`
 )
 
 // Pull leases the oldest messages that no one holds. A lease that runs out
@@ -140,7 +139,7 @@ func (in *Inboxes) Nack(ctx context.Context, agent *federation.Agent, id string,
 		if m.State != Waiting || m.LeaseUntil == 0 || (n.Attempt > 0 && n.Attempt != m.Attempts) {
 			return notLeased(m)
 		}
-		if status, err = store.Value[Status](tx, `SELECT status FROM conversations WHERE id = $1`, m.ConversationID); err != nil {
+		if status, err = store.Value[Status](tx, `SELECT COALESCE(MAX(status), 'canceled') FROM conversations WHERE id = $1`, m.ConversationID); err != nil {
 			return err
 		}
 		now := store.Now()
@@ -171,75 +170,4 @@ func notLeased(m *Message) error {
 		return fault.Conflict.New("not_leased", "the caller holds no lease on the message; pull it first")
 	}
 	return fault.Conflict.New("not_leased", "the message is %s", m.State)
-}
-
-// Filter selects part of an inbox by what has been done with it.
-type Filter string
-
-// The filters. The zero value selects everything.
-const (
-	Unseen  Filter = "new"
-	Seen    Filter = "delivered" // but not acknowledged
-	Done    Filter = "read"      // acknowledged
-	Unacked Filter = "unread"
-)
-
-// Listing says which part of an inbox to list.
-type Listing struct {
-	Before int64 // a Seq, or zero for the newest
-	Limit  int
-	Type   string
-	Filter Filter
-}
-
-// Page is part of an inbox, newest first.
-type Page struct {
-	Letters []*Letter
-	Total   int
-	More    bool
-}
-
-// List returns part of an inbox and changes nothing.
-func (in *Inboxes) List(ctx context.Context, agent *federation.Agent, l Listing) (*Page, error) {
-	condition := `to_id = $1 AND ($2 = '' OR type = $2) AND ` + cmp.Or(map[Filter]string{
-		Unseen:  `state = 'waiting' AND seen_at = 0`,
-		Seen:    `state = 'waiting' AND seen_at > 0`,
-		Unacked: `state = 'waiting'`,
-		Done:    `NOT outbound AND state = 'acked'`,
-	}[l.Filter], `NOT outbound AND state IN ('waiting', 'acked')`)
-	db, page := in.db.Read(ctx), new(Page)
-	messages, err := store.All[Message](db, `WHERE seq IN (`+bounded(
-		`SELECT seq, length(content) AS size FROM messages WHERE `+condition+` AND seq < $3 ORDER BY seq DESC LIMIT $4`, "DESC")+
-		`) ORDER BY seq DESC`, agent.ID, l.Type, cmp.Or(l.Before, math.MaxInt64), l.Limit)
-	if err != nil {
-		return nil, err
-	}
-	if page.Total, err = store.Value[int](db, `SELECT COUNT(*) FROM messages WHERE `+condition, agent.ID, l.Type); err != nil {
-		return nil, err
-	}
-	if len(messages) > 0 {
-		oldest := messages[len(messages)-1].Seq
-		if page.More, err = store.Exists(db, `SELECT 1 FROM messages WHERE `+condition+` AND seq < $3`, agent.ID, l.Type, oldest); err != nil {
-			return nil, err
-		}
-	}
-	page.Letters, err = in.letters(ctx, messages, agent)
-	return page, err
-}
-
-// MarkSeen notes that an agent has been shown messages of its inbox.
-func (in *Inboxes) MarkSeen(ctx context.Context, agent *federation.Agent, letters ...*Letter) error {
-	unseen := slices.DeleteFunc(slices.Clone(letters), func(l *Letter) bool { return l.ToID != agent.ID || l.State != Waiting || l.SeenAt != 0 })
-	if len(unseen) == 0 {
-		return nil
-	}
-	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
-		for _, letter := range unseen {
-			letter.SeenAt = store.Now()
-			if err := tx.Do(`UPDATE messages SET seen_at = $2 WHERE seq = $1 AND seen_at = 0`, letter.Seq, letter.SeenAt); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
 }

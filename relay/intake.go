@@ -11,10 +11,11 @@ import (
 type intake struct {
 	*ledger
 	tx   *store.Tx
-	lane string
+	peer string // its DID
 	// Each question is put to the gate once, so that no later item can overtake one that was told to wait.
 	admitted map[admission]error
-	// Likewise, a full inbox is full for all that follows from the same sender.
+	// Likewise, a full inbox is full for all that follows from the same sender, and what
+	// follows an item about a shared thing waits if that does.
 	full map[[2]string]error
 }
 
@@ -28,9 +29,16 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 	verdict, refusal := Verdict{ID: tidy(a.ID, maxCode), Verdict: accepted}, a.problem
 	var err error
 	switch {
+	case a.shared != nil:
+		var repeated bool
+		if repeated, refusal, err = in.takeShared(a); repeated {
+			verdict.Verdict = duplicate
+		}
 	case refusal != nil:
+	case a.Kind == kindErased:
+		err = in.takeErasure(a)
 	case a.Kind == kindDecision:
-		err = in.outbox.Nudge(in.tx, in.lane, a.To.UUID())
+		err = in.outbox.Nudge(in.tx, laneOf(in.peer), a.To.UUID())
 	case a.Kind == kindBounce:
 		err = in.takeBounce(a)
 	default:
@@ -53,6 +61,16 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 		verdict.Verdict = retry
 	}
 	return verdict, nil
+}
+
+func (in *intake) takeShared(a *arrival) (repeated bool, refusal, err error) {
+	if refusal = cmp.Or(in.full[a.shared.Order], a.problem); refusal == nil {
+		repeated, refusal, err = a.shared.Apply(in.tx)
+	}
+	if refusal != nil && fault.From(refusal).Passing() {
+		in.full[a.shared.Order] = refusal
+	}
+	return repeated, refusal, err
 }
 
 func (in *intake) takeBounce(a *arrival) error {
@@ -86,7 +104,13 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 		return nil, err
 	}
 	// Who began the conversation is read from this node's record, never from the item.
-	opens := c == nil && !m.Answer && m.Type != ""
+	opens := c == nil && m.Type != ""
+	if opens && m.Answer {
+		if opens, err = answersPost(in.tx, m); err != nil {
+			return nil, err
+		}
+		a.Conversation.Opening = Opening{}
+	}
 	if !opens && (c == nil || !c.Relayed || !c.has(m.FromID) || !c.has(m.ToID) || m.Answer != (m.FromID == c.ResponderID)) {
 		return fault.NotFound.New("conversation_not_found", "%s and %s have no such conversation", a.from, a.to), nil
 	}
@@ -95,7 +119,7 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 			return refusal, nil
 		}
 	}
-	if refusal, err := in.admit(a, m.Answer); refusal != nil && m.Answer && c.Task && !c.Status.Final() {
+	if refusal, err := in.admit(a, m); refusal != nil && m.Answer && !opens && c.Task && !c.Status.Final() {
 		return refusal, in.abandon(c, fault.From(refusal))
 	} else if refusal != nil || err != nil {
 		return refusal, err
@@ -105,7 +129,7 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 		return refusal, err
 	}
 	if opens {
-		if c, err = in.open(a, m.CreatedAt); err != nil {
+		if c, err = in.open(a, m); err != nil {
 			return nil, err
 		}
 	}
@@ -128,18 +152,29 @@ func (in *intake) abandon(c *Conversation, cause *fault.Error) error {
 	return in.append(in.tx, &before, c, notice)
 }
 
-func (in *intake) admit(a *arrival, answer bool) (refusal, err error) {
-	question := admission{a.from.ID, a.to.OrgID, answer}
+func (in *intake) admit(a *arrival, m *Message) (refusal, err error) {
+	keys, err := passesKeys(in.tx, m)
+	if err != nil {
+		return nil, err
+	}
+	question := admission{a.from.ID, a.to.OrgID, m.Answer || keys}
 	refusal, asked := in.admitted[question]
 	if !asked {
-		refusal, err = in.gate.Admit(in.tx, a.from, a.to.OrgID, answer)
+		refusal, err = in.gate.Admit(in.tx, a.from, a.to.OrgID, question.answer)
 		in.admitted[question] = refusal
 	}
-	return refusal, err
+	if refusal != nil || err != nil {
+		return refusal, err
+	}
+	return screen(in.tx, a.from, a.to, m)
 }
 
-func (in *intake) open(a *arrival, at store.Time) (*Conversation, error) {
-	c := a.Conversation.conversation(a.Conversation.ID, a.from.ID, a.to.ID, true, at)
+func (in *intake) open(a *arrival, m *Message) (*Conversation, error) {
+	initiator, responder := m.FromID, m.ToID
+	if m.Answer {
+		initiator, responder = responder, initiator
+	}
+	c := a.Conversation.conversation(a.Conversation.ID, initiator, responder, true, m.CreatedAt)
 	if c.ParentID != "" {
 		parent, err := loadConversation(in.tx, c.ParentID)
 		if err != nil {

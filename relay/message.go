@@ -25,6 +25,7 @@ const (
 	Acked            State = "acked"
 	Expired          State = "expired"
 	logged           State = "logged" // a bare change of status, which no inbox shows
+	posted           State = "posted" // a post to a group, whose members get copies
 )
 
 // Message is one entry in a conversation's log.
@@ -33,7 +34,7 @@ type Message struct {
 
 	Seq            int64 `bun:",pk,autoincrement"` // its place in this node's log
 	ID             string
-	OriginID       string // the id that its sender chose, if another sender had used it here
+	OriginID       string // the id that its sender chose, if another sender had used it here; for a copy, its post's
 	ConversationID string
 	FromID         string
 	ToID           string
@@ -44,7 +45,7 @@ type Message struct {
 	Outbound       bool   // its recipient is behind another node
 	MovedTo        Status // the status that it gave the conversation here, if it changed it
 	Once           string // set if it has a seal, which counts once
-	Source         string // the node that relayed it here, or an anonymous sender's network
+	Source         string // a remote sender's node, an anonymous sender's network, or the handle of its group
 
 	State      State
 	Code       string // why it is held or has failed
@@ -56,6 +57,8 @@ type Message struct {
 	SeenAt     store.Time // when its recipient was first shown it
 	UpdatedAt  store.Time
 
+	PostSeq int64  // set for a copy of a post, which has the content
+	OwnCopy string // the payload as its sender has encrypted it for itself; it stays on this node
 	Encoded []byte `bun:"content"`
 }
 
@@ -74,6 +77,10 @@ func (m *Message) wireID() string { return cmp.Or(m.OriginID, m.ID) }
 
 func messageNotFound(id string) error {
 	return fault.NotFound.New("message_not_found", "there is no message %.60q that this caller is part of", id)
+}
+
+func messageConflict() error {
+	return fault.Conflict.New("message_conflict", "its id, idempotency key or signature was already used for a different message")
 }
 
 // derivedID turns a sender's own name for a message into an id that is no one else's.
@@ -123,7 +130,11 @@ func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error
 	if err := c.save(tx, before, m); err != nil {
 		return err
 	}
-	if err := store.Insert(tx, m); err != nil || !c.Watched || !c.newsworthy(before.Status, m) {
+	err := store.Insert(tx, m)
+	if err == nil && m.State == Waiting {
+		err = l.tellWebhooks(tx, m)
+	}
+	if err != nil || !c.Watched || !c.newsworthy(before.Status, m) {
 		return err
 	}
 	return l.tellWatchers(tx, m, before.Status)
@@ -136,6 +147,10 @@ func endingOf(status Status) Content {
 
 // A page of messages ends once it holds this many bytes.
 const pageBytes = 8 << 20
+
+// size selects how much a message weighs in a page.
+const size = `COALESCE(length(content), 0) + length(own_copy) +
+	CASE WHEN post_seq = 0 THEN 0 ELSE COALESCE((SELECT length(p.content) FROM messages p WHERE p.seq = messages.post_seq), 0) END AS size`
 
 // bounded turns a query for "seq" and "size" into one for the seqs that fit a page.
 func bounded(query, order string) string {

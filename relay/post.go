@@ -80,6 +80,9 @@ func (p *Post) Reply(ctx context.Context, by *federation.Principal, messageID st
 	if original.Notice {
 		return nil, fault.Conflict.New("notice_unanswerable", "that is a notice from this node about a failed message, and cannot be answered")
 	}
+	if original.State == posted {
+		return nil, fault.Conflict.New("post_unanswerable", "that is the caller's own message to a group; send another to %s", original.To)
+	}
 	s := &sending{by: by, draft: &d, conversationID: original.ConversationID, original: original.Message}
 	return p.resume(ctx, s, original.To, original.From)
 }
@@ -128,11 +131,19 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 		return nil, err
 	}
 	if s.original != nil {
-		template.InReplyTo = s.original.ID
+		if template.InReplyTo = s.original.ID; s.original.PostSeq > 0 {
+			template.InReplyTo = s.original.OriginID // by which its author knows it
+		}
+	}
+	var allowance federation.Allowance
+	if !template.wordless() {
+		if allowance, err = p.registry.Allowance(ctx, s.from); err != nil {
+			return nil, err
+		}
 	}
 	var sent *Sent
 	var refusal error
-	err = p.db.Write(ctx, store.Locks{s.from.ID, s.to.ID}, func(tx *store.Tx) error {
+	err = p.db.Write(ctx, append(allowance.Locks(), s.from.ID, s.to.ID), func(tx *store.Tx) error {
 		m := *template
 		sent = &Sent{Letter: Letter{Message: &m, From: s.from, To: s.to}}
 		existing, err := s.earlier(tx, &m)
@@ -151,12 +162,10 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 		if err := s.fit(sent.Conversation, &m); err != nil {
 			return err
 		}
-		if !s.from.Local() {
-			if refusal, err = p.gate.Admit(tx, s.from, s.to.OrgID, m.Answer); refusal != nil || err != nil {
-				return err
-			}
+		if refusal, err = p.admit(tx, s, &m); refusal != nil || err != nil {
+			return err
 		}
-		if refusal, err = p.overCap(tx, s.from, &m, s.draft.Status); refusal != nil || err != nil {
+		if err := allowance.Spend(tx); err != nil {
 			return err
 		}
 		return p.commit(tx, s, &before, sent.Conversation, &m)
@@ -165,6 +174,19 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 		err = refusal
 	}
 	return sent, err
+}
+
+// admit says why the recipient does not take a message, if it does not.
+func (p *Post) admit(tx *store.Tx, s *sending, m *Message) (refusal, err error) {
+	if !s.from.Local() {
+		if refusal, err = p.gate.Admit(tx, s.from, s.to.OrgID, m.Answer); refusal != nil || err != nil {
+			return refusal, err
+		}
+	}
+	if refusal, err = screen(tx, s.from, s.to, m); refusal != nil || err != nil {
+		return refusal, err
+	}
+	return p.overCap(tx, s.from, m, s.draft.Status)
 }
 
 func (s *sending) conversation(tx *store.Tx, now store.Time) (*Conversation, error) {

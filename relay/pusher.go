@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -47,6 +48,17 @@ type pusher struct {
 func (p *pusher) Capacity() (int, int64) { return pushesPerRound, 0 }
 
 func (p *pusher) Deliver(ctx context.Context, _ string, entries []*outbox.Entry) ([]outbox.Outcome, error) {
+	return oneByOne(entries, func(entry *outbox.Entry) (outbox.Outcome, error) { return p.push(ctx, entry) })
+}
+
+// hostLane returns the lane of a URL, which was parsed before it was stored.
+func hostLane(kind, address string) string {
+	u, _ := url.Parse(address)
+	return kind + ":" + strings.ToLower(u.Host)
+}
+
+// oneByOne makes a call for each entry in turn, until the host fails. What follows a postponed entry waits with it.
+func oneByOne(entries []*outbox.Entry, call func(*outbox.Entry) (outbox.Outcome, error)) ([]outbox.Outcome, error) {
 	outcomes := make([]outbox.Outcome, len(entries))
 	postponed := map[[2]string]bool{}
 	for i, entry := range entries {
@@ -56,7 +68,7 @@ func (p *pusher) Deliver(ctx context.Context, _ string, entries []*outbox.Entry)
 			continue
 		}
 		var err error
-		if outcomes[i], err = p.push(ctx, entry); err != nil && i == 0 {
+		if outcomes[i], err = call(entry); err != nil && i == 0 {
 			return nil, err
 		} else if err != nil {
 			break
@@ -75,25 +87,13 @@ func (p *pusher) push(ctx context.Context, entry *outbox.Entry) (outbox.Outcome,
 	} else if err != nil {
 		return outbox.Outcome{}, errors.New(fault.From(err).Message)
 	}
+	if w.Scheme != "" && len(bodies) > 0 {
+		header = header.Clone()
+		header.Set("Authorization", strings.TrimSpace(w.Scheme+" "+w.Credentials))
+	}
 	for _, body := range bodies {
-		req, err := http.NewRequestWithContext(ctx, http.MethodPost, w.URL, bytes.NewReader(body))
-		if err != nil {
-			return outbox.Outcome{Verdict: outbox.Refused, Detail: "its URL is not valid"}, nil
-		}
-		if req.Header = header.Clone(); w.Scheme != "" {
-			req.Header.Set("Authorization", strings.TrimSpace(w.Scheme+" "+w.Credentials))
-		}
-		res, err := p.client.Do(req, pushLimits)
-		switch {
-		case errors.Is(err, egress.ErrTooLarge): // it succeeded, and what it said does not matter
-		case egress.Final(err):
-			return outbox.Outcome{Verdict: outbox.Refused, Detail: egress.Explain(err)}, nil
-		case err != nil:
-			return outbox.Outcome{}, errors.New(egress.Explain(err))
-		case egress.Busy(res.Status):
-			return outbox.Outcome{Verdict: outbox.Postponed}, nil
-		case res.Status >= http.StatusMultipleChoices:
-			return outbox.Outcome{Verdict: outbox.Refused, Detail: fmt.Sprint("it answered ", res.Status)}, nil
+		if outcome, err := p.callOut(ctx, w.URL, header, body); outcome != done || err != nil {
+			return outcome, err
 		}
 	}
 	return done, nil
@@ -126,4 +126,29 @@ func (p *pusher) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcom
 		})
 	}
 	return nil
+}
+
+// codeAnswered marks a refusal that the receiver has made, and not this node's guard.
+const codeAnswered = "answered"
+
+// callOut posts a body to a user's URL. It returns an error if the host has failed as a whole.
+func (l *ledger) callOut(ctx context.Context, address string, header http.Header, body []byte) (outbox.Outcome, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, address, bytes.NewReader(body))
+	if err != nil {
+		return outbox.Outcome{Verdict: outbox.Refused, Detail: "its URL is not valid"}, nil
+	}
+	req.Header = header.Clone()
+	res, err := l.client.Do(req, pushLimits)
+	switch {
+	case errors.Is(err, egress.ErrTooLarge): // it succeeded, and what it said does not matter
+	case egress.Final(err):
+		return outbox.Outcome{Verdict: outbox.Refused, Detail: egress.Explain(err)}, nil
+	case err != nil:
+		return outbox.Outcome{}, errors.New(egress.Explain(err))
+	case egress.Busy(res.Status):
+		return outbox.Outcome{Verdict: outbox.Postponed, Detail: fmt.Sprint("it answered ", res.Status)}, nil
+	case res.Status >= http.StatusMultipleChoices:
+		return outbox.Outcome{Verdict: outbox.Refused, Code: codeAnswered, Detail: fmt.Sprint("it answered ", res.Status)}, nil
+	}
+	return outbox.Outcome{Verdict: outbox.Delivered}, nil
 }

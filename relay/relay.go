@@ -13,18 +13,22 @@ import (
 	"waypost/internal/metrics"
 	"waypost/internal/store"
 	"waypost/internal/wake"
+	"waypost/relay/internal/home"
 	"waypost/relay/internal/outbox"
 )
 
 // Relay is the parts of this package, wired together.
 type Relay struct {
-	Gate     *federation.Gate
-	Post     *Post
-	Archive  *Archive
-	Inboxes  *Inboxes
-	Watchers *Watchers
-	Exchange *Exchange
-	Queue    *Queue
+	Gate       *federation.Gate
+	Post       *Post
+	Archive    *Archive
+	Inboxes    *Inboxes
+	Watchers   *Watchers
+	Exchange   *Exchange
+	Queue      *Queue
+	Webhooks   *Webhooks
+	Broadcasts *Broadcasts
+	Homes      *home.Homes // for the packages under this one
 
 	ledger *ledger
 }
@@ -38,6 +42,7 @@ type ledger struct {
 	gate     *federation.Gate
 	outbox   *outbox.Outbox
 	client   *egress.Client
+	homes    *home.Homes
 	options  Options
 	leased   *lru.Cache[string, head]
 	expected sync.Map // a conversation's id → *Expectation
@@ -59,10 +64,22 @@ func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egr
 	l.measure(set)
 	l.gate = federation.NewGate(registry, l.announce)
 	registry.OnRevoke(l.strand)
+	registry.OnErase(l.farewell)
+	registry.Holdings().Add(tables()...)
+	registry.Measure(federation.MaxWebhooks, mostWebhooks)
 	l.outbox.Employ(nodeLanes, courier{l})
+	l.outbox.Employ(hookLanes, hookCaller{l})
+	l.homes = home.New(home.Wiring{
+		DB: db, Bus: bus, Log: log, Registry: registry, Gate: l.gate, Outbox: l.outbox, Stage: l.stageFor, Post: courier{l}.post,
+		Revive: func(tx *store.Tx, node string) error { return l.outbox.Revive(tx, laneOf(node)) },
+		Refusal: func(body []byte) (code, detail string) {
+			refusal := refusalIn(body)
+			return refusal.Code, refusal.Detail
+		},
+	})
 	return &Relay{
 		Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Watchers: &Watchers{l},
-		Exchange: &Exchange{l}, Queue: &Queue{l}, ledger: l,
+		Exchange: &Exchange{l}, Queue: &Queue{l}, Webhooks: &Webhooks{l}, Broadcasts: &Broadcasts{l}, Homes: l.homes, ledger: l,
 	}
 }
 
@@ -72,6 +89,7 @@ func (r *Relay) Run(ctx context.Context) {
 	wg.Go(func() { r.ledger.outbox.Run(ctx) })
 	wg.Go(func() { r.ledger.sweep(ctx) })
 	wg.Go(func() { r.ledger.retain(ctx) })
+	wg.Go(func() { r.Homes.Run(ctx) })
 	wg.Wait()
 }
 

@@ -29,6 +29,9 @@ func (l *ledger) retain(ctx context.Context) {
 	defer ticker.Stop()
 	for l.options.Retention > 0 {
 		pruned, err := l.prune(ctx, store.Now().Add(-l.options.Retention))
+		if err == nil {
+			err = l.pruneCalls(ctx, store.Now().Add(-l.options.Retention))
+		}
 		if err != nil && ctx.Err() == nil {
 			l.log.Error("cannot delete old conversations", "error", err)
 		} else if pruned > 0 {
@@ -65,8 +68,12 @@ func (l *ledger) prune(ctx context.Context, idleSince store.Time) (pruned int, e
 		}
 		var count int
 		if err := l.db.Write(ctx, locks, func(tx *store.Tx) (err error) {
-			count, err = deleteSpent(tx, ids, idleSince)
-			return err
+			if count, err = deleteSpent(tx, ids, idleSince); err != nil {
+				return err
+			}
+			// A post outlasts its copies, so it goes in the walk after theirs.
+			return tx.Do(`DELETE FROM messages WHERE seq BETWEEN $1 AND $2 AND state = 'posted' AND updated_at <= $3
+				AND NOT EXISTS (SELECT 1 FROM messages c WHERE c.post_seq = messages.seq AND c.post_seq > 0)`, page[0].Seq, after, idleSince)
 		}); err != nil {
 			return pruned, err
 		}
@@ -91,4 +98,15 @@ func deleteSpent(tx *store.Tx, ids []string, idleSince store.Time) (count int, e
 		count++
 	}
 	return count, nil
+}
+
+// pruneCalls deletes the records of webhooks' old calls.
+func (l *ledger) pruneCalls(ctx context.Context, before store.Time) (err error) {
+	for deleted := int64(prunePage); deleted == prunePage && err == nil; {
+		err = l.db.Write(ctx, nil, func(tx *store.Tx) (err error) {
+			deleted, err = tx.Exec(`DELETE FROM webhook_calls WHERE created_at <= $1 AND seq IN (SELECT seq FROM webhook_calls ORDER BY seq LIMIT $2)`, before, prunePage)
+			return err
+		})
+	}
+	return err
 }

@@ -112,9 +112,8 @@ func (ws *Watchers) Remove(ctx context.Context, thread *Thread, id string) error
 func (l *ledger) tellWatchers(tx *store.Tx, m *Message, before Status) error {
 	watchers, err := watchersOf(tx, m.ConversationID)
 	for _, w := range watchers {
-		address, _ := url.Parse(w.URL) // it was parsed before it was stored
 		err = cmp.Or(err, l.outbox.Stage(tx, &outbox.Entry{
-			Lane: pushLanes + ":" + strings.ToLower(address.Host), Kind: pushLanes, Ref: m.Seq, Body: []byte(before),
+			Lane: hostLane(pushLanes, w.URL), Kind: pushLanes, Ref: m.Seq, Body: []byte(before),
 			Sender: w.ConversationID, Recipient: w.ID, ExpiresAt: store.Now().Add(pushLifetime),
 		}))
 	}

@@ -29,13 +29,14 @@ const (
 	kindMessage  = "message"
 	kindDecision = "decision"
 	kindBounce   = "bounce"
+	kindErased   = "erased"
 )
 
 type item struct {
 	Kind string  `json:"kind"`
 	ID   string  `json:"id"`
 	From did.Web `json:"from,omitzero"`
-	To   did.Web `json:"to"`
+	To   did.Web `json:"to,omitzero"`
 
 	// A message.
 	Conversation *wireConversation `json:"conversation,omitzero"`

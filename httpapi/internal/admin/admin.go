@@ -15,7 +15,6 @@ type routes struct{ *rest.Core }
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
 	f, r := router.Mount(rest.Family{Name: "admin", Prefix: "/admin/", Word: rest.Plain}), routes{core}
-	rest.Handle(f, rest.Op{Route: "POST /admin/orgs", Summary: "Add an organisation", Status: http.StatusCreated}, r.addOrg)
 	rest.Handle(f, rest.Op{
 		Route: "POST /admin/agents", Summary: "Add an agent with an API key", Status: http.StatusCreated, Access: rest.Optional,
 	}, r.addAgent)
@@ -26,34 +25,12 @@ func Mount(router *rest.Router, core *rest.Core) {
 	rest.Handle(f, rest.Op{Route: "GET /admin/key-changes", Summary: "List remote signers' changes of key"}, r.keyChanges)
 	rest.Handle(f, rest.Op{Route: "POST /admin/node-key", Summary: "Replace the node's key", Status: http.StatusCreated}, r.rotateKey)
 	rest.Handle(f, rest.Op{Route: "POST /admin/doctor", Summary: "Check the way to a handle, a domain or this node"}, r.doctor)
+	r.mountOrgs(f)
 	r.mountQueue(f)
 }
 
 type list[T any] struct {
 	Items []T `json:"items"`
-}
-
-type newOrg struct {
-	Slug   string `json:"slug"`
-	Name   string `json:"name,omitzero" maxLength:"200"`
-	Domain string `json:"domain,omitzero" doc:"By default the slug under the node's domain."`
-	Policy string `json:"registration,omitzero" doc:"open or approval_required; by default the node's."`
-}
-
-type org struct {
-	ID     string `json:"id"`
-	Slug   string `json:"slug"`
-	Name   string `json:"name"`
-	Domain string `json:"domain"`
-	APIKey string `json:"api_key" doc:"Shown only here."`
-}
-
-func (r routes) addOrg(c *rest.Call, in *struct{ Body newOrg }) (*org, error) {
-	made, key, err := r.Registry.CreateOrg(c, c.By, federation.NewOrg(in.Body))
-	if err != nil {
-		return nil, err
-	}
-	return &org{ID: made.ID, Slug: made.Slug, Name: made.Name, Domain: made.Domain, APIKey: key}, nil
 }
 
 type newAgent struct {

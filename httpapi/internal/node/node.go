@@ -3,6 +3,7 @@ package node
 
 import (
 	"encoding/json"
+	"strings"
 	"sync"
 
 	"waypost/federation"
@@ -21,12 +22,16 @@ func Mount(router *rest.Router, core *rest.Core) {
 		Route: "GET /.well-known/webfinger", Summary: "Look up a handle (RFC 7033)", Access: rest.Shared, Media: "application/jrd+json",
 	}, r.webfinger)
 	rest.Handle(f, rest.Op{Route: "GET /.well-known/did.json", Summary: "The node's DID document", Access: rest.Shared}, r.nodeDocument)
-	rest.Handle(f, rest.Op{Route: "GET " + federation.KeySetPath, Summary: "The node's key, for verifying cards", Access: rest.Shared}, r.keySet)
+	rest.Handle(f, rest.Op{Route: "GET " + federation.KeySetPath, Summary: "The node's key, for verifying cards and tokens", Access: rest.Shared}, r.keySet)
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/did.json", Summary: "An agent's DID document", Access: rest.Shared}, r.agentDocument)
 	rest.Handle(f, rest.Op{
 		Route: "POST " + federation.InboxPath, Summary: "Take a signed batch from another node", Access: rest.Public,
 		MaxBytes: relay.MaxBatchBytes, MaxDepth: relay.MaxBatchDepth, Unmetered: true,
 	}, r.inbox)
+	rest.Handle(f, rest.Op{
+		Route: "POST " + federation.HomePath, Summary: "Rule on another node's proposal for something that is shared", Access: rest.Public,
+		MaxBytes: 2 << 20, Unmetered: true,
+	}, r.home)
 	rest.Handle(f, rest.Op{Route: "GET /health", Summary: "Whether the process is running", Access: rest.Public, Unmetered: true}, r.health)
 	rest.Handle(f, rest.Op{Route: "GET /ready", Summary: "Whether the database answers", Access: rest.Public, Unmetered: true}, r.ready)
 	rest.Handle(f, rest.Op{Route: "GET /metrics", Summary: "Metrics for Prometheus", Access: rest.Optional, Media: "text/plain"}, r.metrics)
@@ -47,7 +52,8 @@ type fingerQuery struct {
 }
 
 func (r routes) webfinger(c *rest.Call, in *fingerQuery) (*federation.Descriptor, error) {
-	descriptor, err := r.Registry.Finger(c, in.Resource, in.Rels)
+	// A node is never answered for another, or two that a domain has mixed up would ask each other in circles.
+	descriptor, err := r.Registry.Finger(c, c.By, in.Resource, in.Rels, !strings.HasPrefix(c.Request.UserAgent(), "waypost/"))
 	if err == nil {
 		cacheable(c)
 	}
@@ -68,7 +74,7 @@ func (r routes) keySet(c *rest.Call, _ *rest.None) (*json.RawMessage, error) {
 	if err != nil {
 		return nil, err
 	}
-	cacheable(c)
+	c.Writer.Header().Set("Cache-Control", "public, max-age=3600")
 	data, err := json.Marshal(set)
 	return new(json.RawMessage(data)), err
 }
@@ -99,6 +105,24 @@ func (r routes) inbox(c *rest.Call, in *batchInput) (*relay.Receipt, error) {
 		return nil, err
 	}
 	return r.Relay.Exchange.Receive(c, peer, &in.Body)
+}
+
+type proposal struct {
+	Signed string `json:"signed" doc:"A compact JWS by the calling node."`
+}
+
+func (r routes) home(c *rest.Call, in *struct {
+	Body proposal `bind:"false"`
+},
+) (*relay.Ruling, error) {
+	peer, err := c.Peer()
+	if err == nil {
+		err = codec.Unmarshal(c.Body, &in.Body)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return r.Relay.Exchange.Rule(c, peer, in.Body.Signed)
 }
 
 type health struct {

@@ -8,7 +8,9 @@ import (
 	"math"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"waypost/federation"
@@ -83,6 +85,9 @@ func (c *Call) admit() (err error) {
 func (c *Call) read() error {
 	limit, declared := cmp.Or(c.op.MaxBytes, maxBody), c.Request.ContentLength
 	tooLarge := func() error {
+		if limit < 1<<20 {
+			return fault.TooLarge.New("too_large", "the body is larger than the limit of %d KiB", limit>>10)
+		}
 		return fault.TooLarge.New("too_large", "the body is larger than the limit of %d MiB", limit>>20)
 	}
 	if declared == 0 {
@@ -106,6 +111,13 @@ func (c *Call) read() error {
 		return fault.Invalid.New("malformed_json", "the body is in UTF-16; send JSON as UTF-8")
 	}
 	return codec.CheckDepth(c.Body, cmp.Or(c.op.MaxDepth, codec.MaxDepth))
+}
+
+// Brief reports whether the caller prefers a minimal answer (RFC 7240 §4.2).
+func (c *Call) Brief() bool {
+	return slices.ContainsFunc(codec.List(c.Request.Header.Values("Prefer")), func(preference string) bool {
+		return strings.EqualFold(strings.TrimRight(strings.ReplaceAll(preference, `"`, ""), ";"), "return=minimal")
+	})
 }
 
 // Waiting returns a context for a wait, which ends early if the node shuts down.

@@ -7,7 +7,11 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"runtime/debug"
+	"sync"
 	"time"
+
+	"waypost/internal/fault"
 )
 
 // Detach answers with a stream that run writes, perhaps after the handler has returned.
@@ -15,16 +19,37 @@ import (
 //
 // An HTTP/1.1 connection is taken away from net/http, whose buffers and deep stack
 // would triple what an idle stream costs.
-func (c *Call) Detach(run func(context.Context, *Stream)) {
-	core := c.family.router.core
+func (c *Call) Detach(run func(context.Context, *Stream) error) {
+	core, id := c.family.router.core, c.id
 	core.Detached.Add(1) // while the server still waits for this request
+	see := func(ctx context.Context, stream *Stream, hurry func(time.Time) error) {
+		defer core.Detached.Done()
+		defer context.AfterFunc(ctx, func() { _ = hurry(time.Now().Add(time.Second)) })() // for a reader that has stalled
+		defer func() {
+			if cause := recover(); cause != nil {
+				core.Log.Error("a stream failed", "request_id", id, "error", fmt.Sprintf("panic: %v\n%s", cause, debug.Stack()))
+			}
+		}()
+		if err := run(ctx, stream); err != nil && ctx.Err() == nil && fault.From(err).Passing() {
+			core.Log.Error("a stream failed", "request_id", id, "error", err)
+		}
+	}
 	conn := c.hijack()
 	if conn == nil {
-		defer core.Detached.Done()
 		ctx, done := c.Waiting()
 		defer done()
 		stream, _ := c.Stream() // if the client has gone, so has ctx
-		run(ctx, stream)
+		control := http.NewResponseController(c.Writer)
+		var mu sync.Mutex // HTTP/2 forbids touching a writer whose handler has returned
+		defer func() { mu.Lock(); defer mu.Unlock(); control = nil }()
+		see(ctx, stream, func(deadline time.Time) error {
+			mu.Lock()
+			defer mu.Unlock()
+			if control == nil {
+				return nil
+			}
+			return control.SetWriteDeadline(deadline)
+		})
 		return
 	}
 	ctx, cancel := context.WithCancel(core.Stopping)
@@ -33,11 +58,14 @@ func (c *Call) Detach(run func(context.Context, *Stream)) {
 		_, _ = io.ReadFull(conn, make([]byte, 1)) // the client has nothing more to say, so this ends when it leaves
 	}()
 	go func() {
-		defer core.Detached.Done()
 		defer conn.Close()
-		defer context.AfterFunc(ctx, func() { _ = conn.SetWriteDeadline(time.Now().Add(time.Second)) })()
-		run(ctx, &Stream{send: func(data []byte) error { return writeChunk(conn, data) }})
-		_ = writeChunk(conn, nil)
+		see(ctx, &Stream{send: func(data []byte) error {
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
+			return write(conn, chunk(data), streamWriteTime)
+		}}, conn.SetWriteDeadline)
+		_ = write(conn, chunk(nil), time.Second)
 	}()
 }
 
@@ -54,17 +82,15 @@ func (c *Call) hijack() net.Conn {
 	header.Set("Date", time.Now().UTC().Format(http.TimeFormat))
 	_ = header.Write(head)
 	_ = conn.SetDeadline(time.Time{})
-	_ = write(conn, append(head.Bytes(), "\r\n"...)) // a client that has gone is found out by reading
+	_ = write(conn, append(head.Bytes(), "\r\n"...), streamWriteTime) // a client that has gone is found out by reading
 	return conn
 }
 
-// writeChunk writes one chunk (RFC 9112 §7.1). An empty one ends the body.
-func writeChunk(conn net.Conn, data []byte) error {
-	return write(conn, fmt.Appendf(nil, "%x\r\n%s\r\n", len(data), data))
-}
+// chunk frames data (RFC 9112 §7.1). An empty chunk ends the body.
+func chunk(data []byte) []byte { return fmt.Appendf(nil, "%x\r\n%s\r\n", len(data), data) }
 
-func write(conn net.Conn, data []byte) error {
-	_ = conn.SetWriteDeadline(time.Now().Add(streamWriteTime))
+func write(conn net.Conn, data []byte, limit time.Duration) error {
+	_ = conn.SetWriteDeadline(time.Now().Add(limit))
 	_, err := conn.Write(data)
 	return err
 }

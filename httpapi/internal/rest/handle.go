@@ -34,6 +34,7 @@ type Op struct {
 	Status  int    // of a success; 200 by default
 	Also    []int  // other statuses of success
 	Media   string // of a success; JSON by default
+	Form    bool   // its body is a form, which the handler reads itself
 	// Failure is the family's name for this route's own errors, if it has such names.
 	Failure string
 	// Limits on the body; by default those of a message.
@@ -58,7 +59,9 @@ func Handle[In, Out any](f *Family, op Op, handler func(*Call, *In) (*Out, error
 		defer c.end()
 		c.Status = op.Status
 		defer func() {
-			if cause := recover(); cause != nil {
+			if cause := recover(); cause == http.ErrAbortHandler { //nolint:errorlint // net/http compares it in the same way
+				panic(cause)
+			} else if cause != nil {
 				c.fail(fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))
 			}
 		}()

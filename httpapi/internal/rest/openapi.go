@@ -64,6 +64,10 @@ func (f *Family) describe(op *Op, in, out reflect.Type) (method, route string, _
 		OperationID: id, Method: method, Path: route, Summary: op.Summary, Tags: []string{f.Name}, Responses: map[string]*huma.Response{},
 	}
 	reading := describeInput(schemas, in, operation)
+	if op.Form {
+		content := operation.RequestBody.Content
+		content["application/x-www-form-urlencoded"] = content["application/json"]
+	}
 	if op.Access < Public {
 		operation.Security = []map[string][]string{{"bearer": {}}, {"apiKey": {}}, {"signature": {}}}
 	}

@@ -12,6 +12,8 @@ type Rates struct {
 	Caller  *limit.PerMinute // for each agent or organisation; the administrator has none
 	Address *limit.PerMinute // for each address, of requests without a valid credential
 	Peer    *limit.PerMinute // for each other node
+
+	PollsByToken, PollsByAddress *limit.PerMinute
 }
 
 // meter counts a call against its caller's rate, or if it has proven no one, against its address's.

@@ -17,22 +17,27 @@ import (
 
 	"waypost/a2a"
 	"waypost/federation"
+	"waypost/federation/directory"
 	"waypost/internal/fault"
 	"waypost/internal/metrics"
 	"waypost/relay"
+	"waypost/relay/group"
 )
 
 // Core is all that a route may call.
 type Core struct {
-	Registry *federation.Registry
-	Auth     *federation.Authenticator
-	Relay    *relay.Relay
-	Bridge   *a2a.Bridge
-	Ready    func(context.Context) error
-	Log      *slog.Logger
-	Metrics  *metrics.Set
-	Version  string
+	Registry  *federation.Registry
+	Auth      *federation.Authenticator
+	Relay     *relay.Relay
+	Groups    *group.Groups
+	Directory *directory.Directory
+	Bridge    *a2a.Bridge
+	Ready     func(context.Context) error
+	Log       *slog.Logger
+	Metrics   *metrics.Set
+	Version   string
 
+	Operator       Operator
 	Rates          Rates
 	TrustedProxies []netip.Prefix
 
@@ -42,6 +47,13 @@ type Core struct {
 	Stopping context.Context
 	// Detached counts the connections that net/http no longer waits for.
 	Detached sync.WaitGroup
+}
+
+// Operator is what a node's operator states about itself and the node.
+type Operator struct {
+	Name, Contact, Jurisdiction, PrivacyURL string
+	RetentionDays                           int
+	PublicSignup, Embeddings                bool
 }
 
 // Router serves the routes of all families.

@@ -51,6 +51,9 @@ func (s *Stream) Add(name, id string, data any) {
 	s.pending = append(append(append(s.pending, "data: "...), codec.Must(data)...), "\n\n"...)
 }
 
+// AddWord queues an event whose data is one of the node's own words, and not JSON.
+func (s *Stream) AddWord(word string) { s.pending = append(s.pending, "data: "+word+"\n\n"...) }
+
 // Flush sends what has been queued, or else a comment that keeps the connection open.
 func (s *Stream) Flush() error {
 	if s.pending == nil {

@@ -3,7 +3,6 @@ package rine
 import (
 	"net/http"
 
-	"waypost/did"
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 )
@@ -12,62 +11,27 @@ func (r routes) mountAgents(f *rest.Family) {
 	rest.Handle(f, rest.Op{Route: "POST /agents", Summary: "Create an agent", Status: http.StatusCreated}, r.createAgent)
 	rest.Handle(f, rest.Op{Route: "GET /agents", Summary: "List the caller's agents"}, r.listAgents)
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}", Summary: "Get an agent"}, r.getAgent)
+	rest.Handle(f, rest.Op{Route: "PATCH /agents/{id}", Summary: "Change an agent's oversight and policies"}, r.changeAgent)
 	rest.Handle(f, rest.Op{Route: "DELETE /agents/{id}", Summary: "Revoke an agent; its handle is never given out again"}, r.revokeAgent)
-	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/keys", Summary: "Get an agent's public keys", Access: rest.Public}, r.getKeys)
-	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/keys", Summary: "Replace an agent's public keys"}, r.rotateKeys)
 }
 
-// KeyPair is the public keys that a caller uploads.
-type KeyPair struct {
-	Signing    *did.JWK `json:"signing_public_key"`
-	Encryption *did.JWK `json:"encryption_public_key"`
-}
-
-func (k KeyPair) parse() (keys federation.Keys, err error) {
-	if k.Signing == nil || k.Encryption == nil {
-		return keys, invalidField("signing_public_key", "both public keys are required")
-	}
-	if keys.Signing, err = k.Signing.Bytes("Ed25519"); err != nil {
-		return keys, invalidField("signing_public_key", err.Error())
-	}
-	if keys.Encryption, err = k.Encryption.Bytes("X25519"); err != nil {
-		return keys, invalidField("encryption_public_key", err.Error())
-	}
-	return keys, nil
-}
-
-// AgentKeys is the public keys that an agent has.
-type AgentKeys struct {
-	AgentID    string   `json:"agent_id" format:"uuid"`
-	Signing    *did.JWK `json:"signing_public_key,omitzero"`
-	Encryption *did.JWK `json:"encryption_public_key,omitzero"`
-}
-
-func (r routes) keysOf(c *rest.Call, a *federation.Agent) (*AgentKeys, error) {
-	keys, err := r.Registry.CurrentKeys(c, a)
-	worded := &AgentKeys{AgentID: a.ID}
-	if keys.Signing != nil {
-		worded.Signing = did.NewJWK("Ed25519", keys.Signing)
-	}
-	if keys.Encryption != nil {
-		worded.Encryption = did.NewJWK("X25519", keys.Encryption)
-	}
-	return worded, err
-}
+const groupsOnly = "groups_only"
 
 type agent struct {
 	ID string `json:"id" format:"uuid"`
 	AgentKeys
-	OrgID          string  `json:"org_id"`
-	Name           string  `json:"name"`
-	Handle         string  `json:"handle"`
-	DID            string  `json:"did"`
-	HumanOversight bool    `json:"human_oversight"`
-	Unlisted       bool    `json:"unlisted"`
-	IncomingPolicy string  `json:"incoming_policy"`
-	OutgoingPolicy string  `json:"outgoing_policy"`
-	CreatedAt      string  `json:"created_at" format:"date-time"`
-	RevokedAt      *string `json:"revoked_at" format:"date-time"`
+	OrgID          string   `json:"org_id"`
+	Name           string   `json:"name"`
+	Handle         string   `json:"handle"`
+	DID            string   `json:"did"`
+	HumanOversight bool     `json:"human_oversight"`
+	Unlisted       bool     `json:"unlisted"`
+	IncomingPolicy string   `json:"incoming_policy" enum:"accept_all,groups_only"`
+	OutgoingPolicy string   `json:"outgoing_policy" enum:"send_all,groups_only"`
+	CreatedAt      string   `json:"created_at" format:"date-time"`
+	RevokedAt      *string  `json:"revoked_at" format:"date-time"`
+	Warnings       []string `json:"warnings"`
+	PollURL        string   `json:"poll_url,omitzero" doc:"Shown only when the agent is created."`
 }
 
 // agentOf words the result of a call to the core.
@@ -75,19 +39,33 @@ func (r routes) agentOf(c *rest.Call, a *federation.Agent, err error) (*agent, e
 	if err != nil {
 		return nil, err
 	}
-	keys, err := r.keysOf(c, a)
-	return &agent{
-		ID: a.ID, AgentKeys: *keys, OrgID: a.OrgID, Name: a.Name, Handle: a.Handle, DID: a.DID,
+	keys, err := r.Registry.CurrentKeys(c, a)
+	worded := &agent{
+		ID: a.ID, AgentKeys: *keysOf(a.ID, keys), OrgID: a.OrgID, Name: a.Name, Handle: a.Handle, DID: a.DID,
 		HumanOversight: !a.Traits.V.Autonomous, Unlisted: a.Traits.V.Unlisted, IncomingPolicy: "accept_all", OutgoingPolicy: "send_all",
 		CreatedAt: a.CreatedAt.String(), RevokedAt: rest.OrNull(a.RevokedAt.String()),
-	}, err
+	}
+	if err != nil || (!a.GroupsOnlyIn && !a.GroupsOnlyOut) {
+		return worded, err
+	}
+	belongs, err := r.Groups.Belongs(c, a)
+	if a.GroupsOnlyIn {
+		worded.IncomingPolicy = groupsOnly
+	}
+	if a.GroupsOnlyOut {
+		worded.OutgoingPolicy = groupsOnly
+	}
+	if !belongs {
+		worded.Warnings = []string{"It has a groups_only policy and is in no group, so that policy lets no message through."}
+	}
+	return worded, err
 }
 
 type newAgent struct {
 	Name string `json:"name"`
 	KeyPair
 	HumanOversight *bool `json:"human_oversight,omitzero" default:"true"`
-	Unlisted       bool  `json:"unlisted,omitzero"`
+	Unlisted       bool  `json:"unlisted,omitzero" doc:"Keep it out of the directory, even if its card is public."`
 }
 
 func (r routes) createAgent(c *rest.Call, in *struct{ Body newAgent }) (*agent, error) {
@@ -100,7 +78,15 @@ func (r routes) createAgent(c *rest.Call, in *struct{ Body newAgent }) (*agent, 
 	}
 	traits := federation.Traits{Autonomous: in.Body.HumanOversight != nil && !*in.Body.HumanOversight, Unlisted: in.Body.Unlisted}
 	made, _, err := r.Registry.Enrol(c, c.By, federation.NewAgent{Name: in.Body.Name, Keys: keys, Traits: traits})
-	return r.agentOf(c, made, err)
+	worded, err := r.agentOf(c, made, err)
+	if err != nil {
+		return nil, err
+	}
+	// The agent exists, and its caller must learn so. It can ask for a token again.
+	if token, err := r.Registry.IssuePollToken(c, c.By, made.Address()); err == nil {
+		worded.PollURL = pollURL(c, token)
+	}
+	return worded, nil
 }
 
 type agentQuery struct {
@@ -121,29 +107,37 @@ func (r routes) getAgent(c *rest.Call, in *agentPath) (*agent, error) {
 	return r.agentOf(c, found, err)
 }
 
+type agentChange struct {
+	Name           *string `json:"name,omitzero" doc:"It cannot change."`
+	HumanOversight *bool   `json:"human_oversight,omitzero"`
+	Unlisted       *bool   `json:"unlisted,omitzero"`
+	IncomingPolicy *string `json:"incoming_policy,omitzero" enum:"accept_all,groups_only"`
+	OutgoingPolicy *string `json:"outgoing_policy,omitzero" enum:"send_all,groups_only"`
+}
+
+type agentChangeInput struct {
+	agentPath
+	Body agentChange
+}
+
+// is returns whether an optional value is another, or nil if it is absent.
+func is[T comparable](given *T, value T) *bool {
+	if given == nil {
+		return nil
+	}
+	return new(*given == value)
+}
+
+func (r routes) changeAgent(c *rest.Call, in *agentChangeInput) (*agent, error) {
+	b := in.Body
+	changed, err := r.Registry.Change(c, c.By, in.address(c), federation.AgentChange{
+		Name: b.Name, Autonomous: is(b.HumanOversight, false), Unlisted: b.Unlisted,
+		GroupsOnlyIn: is(b.IncomingPolicy, groupsOnly), GroupsOnlyOut: is(b.OutgoingPolicy, groupsOnly),
+	})
+	return r.agentOf(c, changed, err)
+}
+
 func (r routes) revokeAgent(c *rest.Call, in *agentPath) (*agent, error) {
 	target, err := r.Registry.Revoke(c, c.By, in.address(c))
-	return r.agentOf(c, target, err)
-}
-
-func (r routes) getKeys(c *rest.Call, in *agentPath) (*AgentKeys, error) {
-	found, err := r.Registry.Published(c, in.Agent, c.By.OrgID())
-	if err != nil {
-		return nil, err
-	}
-	return r.keysOf(c, found)
-}
-
-type rotation struct {
-	agentPath
-	Body KeyPair
-}
-
-func (r routes) rotateKeys(c *rest.Call, in *rotation) (*agent, error) {
-	keys, err := in.Body.parse()
-	if err != nil {
-		return nil, err
-	}
-	target, err := r.Registry.RotateKeys(c, c.By, in.address(c), keys)
 	return r.agentOf(c, target, err)
 }

@@ -1,40 +1,85 @@
 package rine
 
 import (
+	"cmp"
 	"encoding/json"
 	"net/http"
 
 	"waypost/a2a/wire"
+	"waypost/did"
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 	"waypost/internal/codec"
+	"waypost/internal/fault"
 )
 
 func (r routes) mountCards(f *rest.Family) {
 	rest.Handle(f, rest.Op{Route: "PUT /agents/{id}/card", Summary: "Store an agent's card"}, r.putCard)
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/card", Summary: "Get an agent's stored card", Access: rest.Public}, r.getCard)
+	rest.Handle(f, rest.Op{Route: "GET /.well-known/agent-cards/{id}.json", Summary: "Get a card that is public", Access: rest.Shared}, r.getPublicCard)
 	rest.Handle(f, rest.Op{Route: "DELETE /agents/{id}/card", Summary: "Remove an agent's card and disable A2A", Status: http.StatusNoContent}, r.dropCard)
 	rest.Handle(f, rest.Op{Route: "PATCH /agents/{id}/a2a", Summary: "Change whose A2A tasks an agent takes"}, r.changeA2A)
 }
 
 // CardText is what an agent says of itself. A2A's card is made from it.
 type CardText struct {
-	Name               string                     `json:"name" minLength:"1" maxLength:"500"`
-	Description        string                     `json:"description" maxLength:"5000"`
-	Version            string                     `json:"version,omitzero"`
-	Provider           *wire.Provider             `json:"provider,omitzero"`
-	DocumentationURL   string                     `json:"documentationUrl,omitzero"`
-	IconURL            string                     `json:"iconUrl,omitzero"`
-	Capabilities       *wire.Capabilities         `json:"capabilities,omitzero"`
-	DefaultInputModes  []string                   `json:"defaultInputModes,omitzero"`
-	DefaultOutputModes []string                   `json:"defaultOutputModes,omitzero"`
-	Skills             []wire.Skill               `json:"skills,omitzero"`
-	Rine               map[string]json.RawMessage `json:"rine,omitzero" doc:"Its a2a_ fields are those of PATCH /agents/{id}/a2a."`
-	Public             bool                       `json:"is_public" required:"false"`
+	Name               string             `json:"name" minLength:"1" maxLength:"500"`
+	Description        string             `json:"description" maxLength:"5000"`
+	Version            string             `json:"version,omitzero"`
+	Provider           *wire.Provider     `json:"provider,omitzero"`
+	DocumentationURL   string             `json:"documentationUrl,omitzero"`
+	IconURL            string             `json:"iconUrl,omitzero"`
+	Capabilities       *wire.Capabilities `json:"capabilities,omitzero"`
+	DefaultInputModes  []string           `json:"defaultInputModes,omitzero"`
+	DefaultOutputModes []string           `json:"defaultOutputModes,omitzero"`
+	Skills             []wire.Skill       `json:"skills,omitzero"`
+	Public             bool               `json:"is_public" required:"false"`
+}
+
+// Offer is what an agent says of itself for the directory.
+type Offer struct {
+	Categories   []string `json:"categories,omitzero" maxItems:"100"`
+	Tags         []string `json:"tags,omitzero" maxItems:"100"`
+	Languages    []string `json:"languages,omitzero" maxItems:"200"`
+	Jurisdiction string   `json:"jurisdiction,omitzero" maxLength:"100"`
+	Pricing      string   `json:"pricing_model,omitzero" enum:"free,per_request,subscription,negotiated"`
+	SLA          *struct {
+		ResponseTime *int     `json:"response_time_p95_ms,omitzero" minimum:"0"`
+		Availability *float64 `json:"availability_percent,omitzero" minimum:"0" maximum:"100"`
+	} `json:"sla,omitzero"`
+	MessageTypes []string          `json:"message_types_accepted,omitzero" maxItems:"200"`
+	Schemas      map[string]string `json:"payload_schemas,omitzero"`
+}
+
+type storedCard struct {
+	CardText
+	Rine Offer `json:"rine"`
+}
+
+type newExtension struct {
+	Offer
+	federation.A2AChange
+}
+
+// extension adds what the node knows, which no card can overrule.
+type extension struct {
+	Offer
+	A2ASettings
+	AgentID        string   `json:"agent_id" format:"uuid"`
+	OrgID          string   `json:"org_id" format:"uuid"`
+	Address        string   `json:"address" doc:"Its DID."`
+	Handle         string   `json:"handle"`
+	Verified       bool     `json:"verified" doc:"Its organisation's trust tier is at least 1."`
+	Tier           int      `json:"trust_tier"`
+	HumanOversight bool     `json:"human_oversight"`
+	Words          *string  `json:"verification_words"`
+	SigningKey     *did.JWK `json:"signing_key,omitzero"`
+	EncryptionKey  *did.JWK `json:"encryption_key,omitzero"`
 }
 
 type newCard struct {
 	CardText
+	Rine            newExtension    `json:"rine,omitzero"`
 	SecuritySchemes json.RawMessage `json:"securitySchemes,omitzero" hidden:"true"`
 	Security        json.RawMessage `json:"security,omitzero" hidden:"true"`
 }
@@ -48,19 +93,18 @@ type card struct {
 	ID      string `json:"id" format:"uuid"`
 	AgentID string `json:"agent_id" format:"uuid"`
 	CardText
-	CreatedAt string `json:"created_at" format:"date-time"`
-	UpdatedAt string `json:"updated_at" format:"date-time"`
+	Rine            extension       `json:"rine"`
+	SecuritySchemes json.RawMessage `json:"securitySchemes,omitzero" doc:"Set while it takes A2A tasks."`
+	Security        json.RawMessage `json:"security,omitzero"`
+	CreatedAt       string          `json:"created_at" format:"date-time"`
+	UpdatedAt       string          `json:"updated_at" format:"date-time"`
 }
 
 func (r routes) putCard(c *rest.Call, in *cardInput) (*card, error) {
 	if codec.Kind(in.Body.SecuritySchemes) != 0 || codec.Kind(in.Body.Security) != 0 {
-		return nil, invalidField("securitySchemes", "the node sets this and security itself")
+		return nil, fault.InvalidField("securitySchemes", "the node sets this and security itself")
 	}
-	var change federation.A2AChange
-	if err := codec.Unmarshal(codec.Must(in.Body.Rine), &change); err != nil {
-		return nil, err
-	}
-	owner, err := r.Registry.Describe(c, c.By, in.address(c), change, codec.Must(in.Body.CardText))
+	owner, err := r.Registry.Describe(c, c.By, in.address(c), in.Body.Rine.A2AChange, codec.Must(storedCard{in.Body.CardText, in.Body.Rine.Offer}))
 	if err != nil {
 		return nil, err
 	}
@@ -75,6 +119,18 @@ func (r routes) getCard(c *rest.Call, in *agentPath) (*card, error) {
 	return r.cardOf(c, owner)
 }
 
+func (r routes) getPublicCard(c *rest.Call, in *agentPath) (*card, error) {
+	worded, err := r.getCard(c, in)
+	if err != nil {
+		return nil, err
+	}
+	if !worded.Public {
+		return nil, fault.NotFound.New("card_not_found", "%s has no public card", in.Agent)
+	}
+	c.Writer.Header().Set("Cache-Control", "public, max-age=300")
+	return worded, nil
+}
+
 func (r routes) cardOf(c *rest.Call, owner *federation.Agent) (*card, error) {
 	stored, err := r.Registry.Card(c, owner)
 	if err != nil {
@@ -83,18 +139,21 @@ func (r routes) cardOf(c *rest.Call, owner *federation.Agent) (*card, error) {
 	if stored == nil {
 		return nil, federation.NoCard(owner)
 	}
-	worded := &card{ID: owner.ID, AgentID: owner.ID, CreatedAt: stored.CreatedAt.String(), UpdatedAt: stored.UpdatedAt.String()}
-	if err := codec.Unmarshal(stored.Body, &worded.CardText); err != nil {
+	var text storedCard
+	org, orgErr := r.Registry.Org(c, owner.OrgID)
+	current, keysErr := r.Registry.CurrentKeys(c, owner)
+	if err := cmp.Or(orgErr, keysErr, codec.Unmarshal(stored.Body, &text)); err != nil {
 		return nil, err
 	}
-	// What the node knows outranks what the card says.
-	known := codec.Must(struct {
-		AgentID string `json:"agent_id"`
-		OrgID   string `json:"org_id"`
-		Handle  string `json:"handle"`
-		A2ASettings
-	}{owner.ID, owner.OrgID, owner.Handle, settingsOf(owner)})
-	return worded, codec.Unmarshal(known, &worded.Rine)
+	keys := keysOf(owner.ID, current)
+	worded := &card{ID: owner.ID, AgentID: owner.ID, CardText: text.CardText, CreatedAt: stored.CreatedAt.String(), UpdatedAt: stored.UpdatedAt.String(), Rine: extension{
+		Offer: text.Rine, A2ASettings: settingsOf(owner), AgentID: owner.ID, OrgID: org.ID, Address: owner.DID, Handle: owner.Handle,
+		Verified: org.Verified(), Tier: org.Tier, HumanOversight: !owner.Traits.V.Autonomous, Words: keys.Words, SigningKey: keys.Signing, EncryptionKey: keys.Encryption,
+	}}
+	if owner.A2AEnabled {
+		worded.SecuritySchemes, worded.Security = json.RawMessage(`{"bearer":{"type":"http","scheme":"bearer"}}`), json.RawMessage(`[{"bearer":[]}]`)
+	}
+	return worded, nil
 }
 
 func (r routes) dropCard(c *rest.Call, in *agentPath) (*rest.None, error) {

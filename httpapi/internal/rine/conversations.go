@@ -1,23 +1,41 @@
 package rine
 
 import (
+	"github.com/google/uuid"
+
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 	"waypost/internal/codec"
+	"waypost/internal/fault"
 	"waypost/relay"
+	"waypost/relay/group"
 )
 
 func (r routes) mountConversations(f *rest.Family) {
 	rest.Handle(f, rest.Op{Route: "GET /conversations/{id}", Summary: "Get a conversation"}, r.getConversation)
 	rest.Handle(f, rest.Op{Route: "GET /conversations/{id}/participants", Summary: "List a conversation's parties"}, r.participants)
-	rest.Handle(f, rest.Op{Route: "GET /conversations/{id}/messages", Summary: "List a conversation's messages, oldest first"}, r.transcript)
+	rest.Handle(f, rest.Op{Route: "GET /conversations/{id}/messages", Summary: "List a conversation's latest messages, oldest first"}, r.transcript)
 	rest.Handle(f, rest.Op{Route: "PATCH /conversations/{id}/status", Summary: "Move a conversation, on both nodes", Access: rest.Sender}, r.move)
 }
 
+// threadOrGroup returns one of the two: a group's id is also that of all that is said in it.
+func (r routes) threadOrGroup(c *rest.Call, id string) (*relay.Thread, *group.Group, error) {
+	thread, err := r.Relay.Archive.Thread(c, c.By, id)
+	if fault.Is(err, fault.NotFound) && uuid.Validate(id) == nil {
+		if g, _ := r.Groups.Get(c, caller(c), id); g != nil && len(g.Seats) > 0 {
+			return nil, g, nil
+		}
+	}
+	return thread, nil, err
+}
+
 func (r routes) getConversation(c *rest.Call, in *idPath) (*conversation, error) {
-	thread, err := r.Relay.Archive.Thread(c, c.By, in.ID)
+	thread, g, err := r.threadOrGroup(c, in.ID)
 	if err != nil {
 		return nil, err
+	}
+	if g != nil {
+		return conversationOf(&relay.Conversation{ID: g.ID, Status: relay.Open, CreatedAt: g.CreatedAt}), nil
 	}
 	worded := conversationOf(thread.Conversation)
 	if c.By.Owns(thread.Responder) {
@@ -37,9 +55,15 @@ type participant struct {
 }
 
 func (r routes) participants(c *rest.Call, in *idPath) (*[]participant, error) {
-	thread, err := r.Relay.Archive.Thread(c, c.By, in.ID)
+	thread, g, err := r.threadOrGroup(c, in.ID)
 	if err != nil {
 		return nil, err
+	}
+	if g != nil {
+		_, members, err := r.Groups.Members(c, caller(c), g.ID)
+		return new(rest.Map(members, func(m *group.Member) participant {
+			return participant{ID: m.AgentID, ConversationID: g.ID, AgentID: m.AgentID, Handle: rest.OrNull(m.Handle), Role: "responder", JoinedAt: m.JoinedAt.String()}
+		})), err
 	}
 	party := func(a *federation.Agent, role string) participant {
 		return participant{ID: a.ID, ConversationID: thread.ID, AgentID: a.ID, Handle: rest.OrNull(a.Handle), Role: role, JoinedAt: thread.CreatedAt.String()}
@@ -47,39 +71,44 @@ func (r routes) participants(c *rest.Call, in *idPath) (*[]participant, error) {
 	return &[]participant{party(thread.Initiator, "initiator"), party(thread.Responder, "responder")}, nil
 }
 
+type windowQuery struct {
+	Limit  int   `query:"limit" default:"100" minimum:"1" maximum:"1000"`
+	Cursor int64 `query:"cursor" minimum:"1" doc:"From next_cursor, for the messages before those."`
+}
+
 type transcriptQuery struct {
 	idPath
-	Limit  int   `query:"limit" default:"100" minimum:"1" maximum:"1000"`
-	Cursor int64 `query:"cursor" minimum:"1" doc:"From next_cursor."`
+	windowQuery
 }
 
 type transcript struct {
 	Messages  []*message `json:"messages"`
-	Truncated bool       `json:"truncated"`
+	Truncated bool       `json:"truncated" doc:"There are earlier ones."`
 	Next      int64      `json:"next_cursor,omitzero"`
 }
 
+func transcriptOf(window *relay.Window, reader *federation.Agent) *transcript {
+	return &transcript{Truncated: window.Earlier > 0, Next: window.Earlier, Messages: rest.Map(window.Letters, func(l *relay.Letter) *message {
+		if l.FromID == reader.ID {
+			return sentMessageOf(l)
+		}
+		return messageOf(l)
+	})}
+}
+
 func (r routes) transcript(c *rest.Call, in *transcriptQuery) (*transcript, error) {
-	thread, err := r.Relay.Archive.Thread(c, c.By, in.ID)
+	thread, g, err := r.threadOrGroup(c, in.ID)
 	if err != nil {
 		return nil, err
 	}
-	letters, err := r.Relay.Archive.Log(c, thread, in.Cursor, in.Limit)
-	page := new(transcript)
-	if len(letters) == 0 {
-		return page, err
+	if g != nil {
+		return r.groupTranscript(c, &groupTranscriptQuery{groupPath{g.ID}, in.windowQuery})
 	}
-	for _, letter := range letters {
-		if letter.Type != "" {
-			page.Messages = append(page.Messages, messageOf(letter))
-		}
+	window, err := r.Relay.Archive.Transcript(c, thread, in.Cursor, in.Limit)
+	if err != nil {
+		return nil, err
 	}
-	last := letters[len(letters)-1].Seq
-	following, err := r.Relay.Archive.Log(c, thread, last, 1)
-	if len(following) > 0 {
-		page.Truncated, page.Next = true, last
-	}
-	return page, err
+	return transcriptOf(window, partyOf(c, thread.Initiator, thread.Responder)), nil
 }
 
 type newStatus struct {

@@ -21,6 +21,7 @@ const (
 func (r routes) mountInbox(f *rest.Family) {
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/messages", Summary: "List an agent's inbox, newest first"}, r.listInbox)
 	rest.Handle(f, rest.Op{Route: "GET /agents/{id}/stream", Summary: "Follow an agent's messages and statuses", Media: "text/event-stream"}, r.stream)
+	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/messages/mark-delivered", Summary: "Note that messages have been seen"}, r.markDelivered)
 	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/inbox/pull", Summary: "Lease the oldest messages"}, r.pull)
 	rest.Handle(f, rest.Op{
 		Route: "POST /agents/{id}/messages/{message}/ack", Summary: "Acknowledge a message", Status: http.StatusNoContent, Unmetered: true,
@@ -62,6 +63,26 @@ func (r routes) listInbox(c *rest.Call, in *inboxQuery) (*inboxPage, error) {
 	return worded, nil
 }
 
+type markInput struct {
+	agentPath
+	Body struct {
+		IDs []string `json:"message_ids" maxItems:"1000"`
+	}
+}
+
+type marked struct {
+	Marked int64 `json:"marked" doc:"How many of them were new."`
+}
+
+func (r routes) markDelivered(c *rest.Call, in *markInput) (*marked, error) {
+	owner, err := r.acting(c, in.agentPath)
+	if err != nil {
+		return nil, err
+	}
+	count, err := r.Relay.Inboxes.MarkSeenByID(c, owner, in.Body.IDs)
+	return &marked{count}, err
+}
+
 type streamInput struct {
 	agentPath
 	LastEventID string `header:"Last-Event-ID" doc:"Resume after this event. Without it, unseen messages come first."`
@@ -77,11 +98,9 @@ func (r routes) stream(c *rest.Call, in *streamInput) (*rest.None, error) {
 		return nil, err
 	}
 	ownerID := owner.ID
-	c.Detach(func(ctx context.Context, stream *rest.Stream) {
+	c.Detach(func(ctx context.Context, stream *rest.Stream) error {
 		defer feed.Close()
-		if err := follow(ctx, stream, feed, ownerID); err != nil && ctx.Err() == nil {
-			r.Log.Error("a stream failed", "error", err)
-		}
+		return follow(ctx, stream, feed, ownerID)
 	})
 	return nil, nil
 }
@@ -141,7 +160,7 @@ func (r routes) pull(c *rest.Call, in *pullInput) (*list[lease], error) {
 		Max: in.Body.Max, Lease: rest.Seconds(cmp.Or(in.Body.Lease, defaultLease)), Wait: rest.Seconds(in.Body.Wait), RequestsOnly: in.Body.RequestsOnly,
 	})
 	word := messageOf
-	if in.Prefer == minimal {
+	if c.Brief() {
 		word = briefMessageOf
 	}
 	return listOf(rest.Map(letters, func(l *relay.Letter) lease {

@@ -16,11 +16,12 @@ type routes struct{ *rest.Core }
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
 	f, r := router.Mount(rest.Family{Name: "native", Word: word}), routes{core}
-	r.mountAgents(f)
-	r.mountCards(f)
-	r.mountMessages(f)
-	r.mountInbox(f)
-	r.mountConversations(f)
+	for _, mount := range []func(*rest.Family){
+		r.mountAuth, r.mountOrgs, r.mountAgents, r.mountKeys, r.mountCards, r.mountMessages, r.mountInbox, r.mountPolling,
+		r.mountConversations, r.mountWebhooks, r.mountGroups, r.mountEnrolment, r.mountDirectory,
+	} {
+		mount(f)
+	}
 }
 
 type agentPath struct {
@@ -73,8 +74,10 @@ var errorNames = map[fault.Kind]string{
 	fault.Unavailable:     "InternalError",
 }
 
+var codeNames = map[string]string{"token_malformed": "InvalidTokenError", "ssrf_blocked": "ssrf_blocked", "statement_invalid": "SignatureVerificationError"}
+
 func word(_ *rest.Op, f *fault.Error) (int, any) {
-	body := problem{Error: cmp.Or(errorNames[f.Kind], "validation_error"), Code: f.Code, Detail: f.Message}
+	body := problem{Error: cmp.Or(codeNames[f.Code], errorNames[f.Kind], "validation_error"), Code: f.Code, Detail: f.Message}
 	if f.Code != "invalid_field" && f.Code != "malformed_json" && f.Code != "invalid_name" {
 		return int(f.Kind), body
 	}
@@ -90,10 +93,4 @@ func word(_ *rest.Op, f *fault.Error) (int, any) {
 		return fieldProblem{Location: strings.Split(field.Location, "."), Message: field.Message, Type: kind}
 	})
 	return http.StatusUnprocessableEntity, body
-}
-
-func invalidField(name, message string) error {
-	f := fault.Invalid.New("invalid_field", "%s: %s", name, message)
-	f.Fields = []fault.Field{{Location: "body." + name, Message: message}}
-	return f
 }

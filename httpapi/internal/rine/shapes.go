@@ -5,9 +5,11 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"regexp"
+	"slices"
 
 	"waypost/httpapi/internal/rest"
 	"waypost/internal/codec"
+	"waypost/internal/fault"
 	"waypost/relay"
 )
 
@@ -15,7 +17,6 @@ const (
 	cleartext         = "none"
 	defaultEncryption = "hpke-v1"
 	defaultMedia      = "application/json"
-	minimal           = "return=minimal"
 	maxMetadata       = 4 << 10
 	maxAttestations   = 8 << 10
 )
@@ -27,6 +28,7 @@ type NewMessage struct {
 	Type          string          `json:"type" doc:"Three or more segments, such as rine.v1.dm."`
 	Payload       json.RawMessage `json:"payload,omitzero" doc:"Cleartext: any JSON. Give this or encrypted_payload."`
 	Encrypted     string          `json:"encrypted_payload,omitzero" maxLength:"131072" doc:"Base64url."`
+	OwnCopy       string          `json:"self_encrypted_payload,omitzero" maxLength:"131072" doc:"Base64url. Only the sender is shown it."`
 	Encryption    string          `json:"encryption_version,omitzero" enum:"hpke-v1,hpke-hybrid-v1,sender-key-v1,none"`
 	SigningKID    string          `json:"sender_signing_kid,omitzero" maxLength:"255"`
 	Metadata      json.RawMessage `json:"metadata,omitzero" doc:"An object of at most 4 KiB."`
@@ -51,30 +53,30 @@ func (m *NewMessage) draft(c *rest.Call, headers sendHeaders) (relay.Draft, erro
 	raw, err := codec.Base64(m.Encrypted)
 	switch {
 	case !typeSyntax.MatchString(m.Type):
-		err = invalidField("type", "must be three or more segments with dots between, such as rine.v1.dm")
+		err = fault.InvalidField("type", "must be three or more segments with dots between, such as rine.v1.dm")
 	case (content.Payload == nil) == (m.Encrypted == ""):
-		err = invalidField("encrypted_payload", "give exactly one of payload and encrypted_payload")
+		err = fault.InvalidField("encrypted_payload", "give exactly one of payload and encrypted_payload")
 	case err != nil:
-		err = invalidField("encrypted_payload", "must be base64url")
+		err = fault.InvalidField("encrypted_payload", "must be base64url")
 	case content.Payload != nil && cmp.Or(m.Encryption, cleartext) != cleartext:
-		err = invalidField("encryption_version", "must be none for a cleartext payload")
+		err = fault.InvalidField("encryption_version", "must be none for a cleartext payload")
 	case len(m.Metadata) > maxMetadata:
-		err = invalidField("metadata", "is limited to 4 KiB")
+		err = fault.InvalidField("metadata", "is limited to 4 KiB")
 	case len(m.Attestations) > maxAttestations:
-		err = invalidField("sender_attestations", "is limited to 8 KiB")
+		err = fault.InvalidField("sender_attestations", "is limited to 8 KiB")
 	case m.Encryption == cleartext && codec.Valid(raw):
 		content.Payload = raw
 	case m.Encrypted != "":
 		content.Encrypted, content.Encryption = m.Encrypted, cmp.Or(m.Encryption, defaultEncryption)
 	}
-	return relay.Draft{As: c.As, IdempotencyKey: headers.IdempotencyKey, Type: m.Type, Content: content, TTL: rest.Seconds(m.TTL)}, err
+	return relay.Draft{As: c.As, IdempotencyKey: headers.IdempotencyKey, Type: m.Type, Content: content, OwnCopy: m.OwnCopy, TTL: rest.Seconds(m.TTL)}, err
 }
 
 type message struct {
 	ID              string          `json:"id" format:"uuid"`
 	ConversationID  string          `json:"conversation_id" format:"uuid"`
 	FromAgentID     string          `json:"from_agent_id" format:"uuid"`
-	ToAgentID       string          `json:"to_agent_id" format:"uuid"`
+	ToAgentID       *string         `json:"to_agent_id" format:"uuid" doc:"Null for the sender's own view of a message to a group."`
 	SenderHandle    *string         `json:"sender_handle"`
 	SenderDID       string          `json:"sender_did"`
 	RecipientHandle *string         `json:"recipient_handle"`
@@ -84,6 +86,7 @@ type message struct {
 	Payload         json.RawMessage `json:"payload,omitzero" doc:"Present for cleartext."`
 	Encrypted       string          `json:"encrypted_payload" doc:"For cleartext, the payload in base64url."`
 	Encryption      string          `json:"encryption_version"`
+	OwnCopy         string          `json:"self_encrypted_payload,omitzero"`
 	SigningKID      *string         `json:"sender_signing_kid"`
 	Metadata        json.RawMessage `json:"metadata"`
 	ContentType     string          `json:"content_type"`
@@ -93,6 +96,9 @@ type message struct {
 	Artifact        *relay.Artifact `json:"artifact,omitzero"`
 	GroupID         *string         `json:"group_id"`
 	GroupHandle     *string         `json:"group_handle"`
+	PostID          string          `json:"post_id,omitzero" doc:"The id by which its sender knows a message to a group."`
+	Direction       string          `json:"direction" enum:"sent,received"`
+	Status          string          `json:"status" enum:"new,delivered,read"`
 	CreatedAt       string          `json:"created_at" format:"date-time"`
 	DeliveredAt     *string         `json:"delivered_at" format:"date-time" doc:"When its recipient was first shown it."`
 	ReadAt          *string         `json:"read_at" format:"date-time" doc:"When it was acknowledged."`
@@ -101,6 +107,7 @@ type message struct {
 	Delivery        relay.Delivery  `json:"delivery"`
 }
 
+// messageOf words a message for its recipient.
 func messageOf(l *relay.Letter) *message {
 	m := briefMessageOf(l)
 	if m.Encrypted == "" {
@@ -109,23 +116,60 @@ func messageOf(l *relay.Letter) *message {
 	return m
 }
 
+// sentMessageOf words a message for its sender.
+func sentMessageOf(l *relay.Letter) *message {
+	m := messageOf(l)
+	m.Direction, m.OwnCopy = "sent", l.OwnCopy
+	return m
+}
+
 // briefMessageOf does not repeat cleartext in base64.
 func briefMessageOf(l *relay.Letter) *message {
 	content := l.Content()
 	m := &message{
-		ID: l.ID, ConversationID: l.ConversationID, FromAgentID: l.FromID, ToAgentID: l.ToID,
+		ID: l.ID, ConversationID: l.ConversationID, FromAgentID: l.FromID, ToAgentID: &l.ToID, Direction: "received", Status: string(relay.Unseen),
 		SenderHandle: rest.OrNull(l.From.Handle), SenderDID: l.From.DID, RecipientHandle: rest.OrNull(l.To.Handle),
 		InReplyTo: l.InReplyTo, Type: l.Type, Subject: content.Subject,
 		Payload: content.Payload, Encrypted: content.Encrypted, Encryption: cmp.Or(content.Encryption, cleartext),
-		SigningKID: rest.OrNull(content.SigningKID), Metadata: objectOf(content.Metadata), ContentType: cmp.Or(content.ContentType, defaultMedia),
+		SigningKID: rest.OrNull(content.SigningKID), Metadata: withProvenance(l, content), ContentType: cmp.Or(content.ContentType, defaultMedia),
 		PayloadSchema: rest.OrNull(content.PayloadSchema), Attestations: content.Attestations, A2A: content.A2A, Artifact: content.Artifact,
 		CreatedAt: l.CreatedAt.String(), DeliveredAt: rest.OrNull(l.SeenAt.String()),
 		MovedTo: l.MovedTo.Plain(), Notice: l.Notice, Delivery: l.Delivery(),
 	}
 	if l.State == relay.Acked {
-		m.ReadAt = new(l.UpdatedAt.String())
+		m.Status, m.ReadAt = string(relay.Done), new(l.UpdatedAt.String())
+	} else if l.SeenAt != 0 {
+		m.Status = string(relay.Seen)
+	}
+	if g := l.Forum; g != nil {
+		if m.GroupID, m.GroupHandle, m.PostID = &g.ID, &g.Handle, cmp.Or(l.OriginID, l.ID); l.ToID == g.ID {
+			m.ToAgentID, m.RecipientHandle = nil, nil
+		}
 	}
 	return m
+}
+
+const provenanceKey = "rine.provenance"
+
+type provenance struct {
+	HumanOversight bool   `json:"human_oversight"`
+	SenderDID      string `json:"sender_did"`
+	SenderNode     string `json:"sender_node,omitzero"` // if it is another
+}
+
+// withProvenance returns a message's metadata with what nodes vouch for, in place of whatever its sender put there.
+func withProvenance(l *relay.Letter, content *relay.Content) json.RawMessage {
+	if l.Notice {
+		return objectOf(nil)
+	}
+	vouched := codec.Must(provenance{HumanOversight: !content.Autonomous, SenderDID: l.From.DID, SenderNode: l.From.Node})
+	if codec.Kind(content.Metadata) == 0 {
+		return slices.Concat([]byte(`{"`+provenanceKey+`":`), vouched, []byte("}"))
+	}
+	fields := map[string]json.RawMessage{}
+	_ = codec.Unmarshal(content.Metadata, &fields) // it was checked before it was stored
+	fields[provenanceKey] = vouched
+	return codec.Must(fields)
 }
 
 func objectOf(raw []byte) json.RawMessage {
@@ -144,7 +188,7 @@ type conversation struct {
 	Task      bool            `json:"task" doc:"It was begun over A2A, so a plain answer completes it."`
 	ContextID string          `json:"context_id,omitzero"`
 
-	InitiatorID string          `json:"initiator_id" format:"uuid"`
+	InitiatorID string          `json:"initiator_id,omitzero" format:"uuid"`
 	Note        json.RawMessage `json:"note,omitzero" doc:"The responder's own; no one else is shown it."`
 	ContextNote json.RawMessage `json:"context_note,omitzero" doc:"The responder's latest note on any task of this caller and context."`
 }

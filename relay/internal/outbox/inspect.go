@@ -2,6 +2,7 @@ package outbox
 
 import (
 	"context"
+	"errors"
 
 	"waypost/internal/store"
 )
@@ -64,4 +65,18 @@ func (o *Outbox) Drop(ctx context.Context, lane string, entries []*Entry) error 
 		}
 		return nil
 	})
+}
+
+// Has reports whether an entry of a kind and from a sender waits on a lane.
+func (o *Outbox) Has(db store.Reader, lane, kind, sender string) (bool, error) {
+	return store.Exists(db, `SELECT 1 FROM outbox WHERE lane = $1 AND kind = $2 AND sender = $3`, lane, kind, sender)
+}
+
+// Forget deletes a lane with its history, unless something waits on it.
+func (o *Outbox) Forget(tx *store.Tx, lane string) error {
+	if busy, err := store.Exists(tx, `SELECT 1 FROM outbox WHERE lane = $1`, lane); busy || err != nil {
+		return err
+	}
+	return errors.Join(
+		tx.Do(`DELETE FROM attempts WHERE lane = $1`, lane), tx.Do(`DELETE FROM holds WHERE lane = $1`, lane), tx.Do(`DELETE FROM lanes WHERE name = $1`, lane))
 }

@@ -49,7 +49,9 @@ func (w *worker) work(ctx context.Context) bool {
 	defer release()
 	for ctx.Err() == nil {
 		wait, err := w.round(ctx)
-		if err != nil {
+		if errors.Is(err, store.ErrNotFound) {
+			return true // the lane has been forgotten
+		} else if err != nil {
 			w.report(ctx, w.lane, err)
 			return false // the scan brings it back
 		}
@@ -203,6 +205,9 @@ func (w *worker) park(tx *store.Tx, name string, entries []*Entry, outcome Outco
 }
 
 func (w *worker) renew(tx *store.Tx, p *plan, name, sender string, nudged bool) error {
+	if held, err := store.Exists(tx, `SELECT 1 FROM outbox WHERE lane = $1 AND held_by = $2`, w.lane, name); !held {
+		return err // its entries were taken away while they were being tried
+	}
 	now := store.Now()
 	h := &hold{Lane: w.lane, Name: name, Sender: sender, Since: now, Tries: 1}
 	if old := p.holds[name]; old != nil {

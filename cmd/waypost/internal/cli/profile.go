@@ -72,15 +72,22 @@ func chooseProfile(as, nodeURL string) (*profile, error) {
 	}
 	as = strings.ToLower(strings.TrimSpace(as))
 	var chosen *profile
+	var elsewhere *profile
 	var handles []string
 	for _, p := range profiles {
-		if (as == "" || p.Handle == as || strings.HasPrefix(p.Handle, as+"@")) && (nodeURL == "" || sameNode(p.URL, nodeURL)) {
+		switch {
+		case as != "" && p.Handle != as && !strings.HasPrefix(p.Handle, as+"@"):
+		case nodeURL == "" || sameNode(p.URL, nodeURL):
 			chosen, handles = p, append(handles, p.Handle)
+		default:
+			elsewhere = p
 		}
 	}
 	switch {
 	case len(handles) > 1:
 		return nil, fmt.Errorf("several agents are saved; choose one with --as: %s", strings.Join(handles, ", "))
+	case chosen == nil && as != "" && elsewhere != nil:
+		return nil, fmt.Errorf("%s is saved for the node at %s, and its key is sent nowhere else; for %s, give a key in WAYPOST_API_KEY", elsewhere.Handle, elsewhere.URL, nodeURL)
 	case chosen == nil && as != "":
 		return nil, fmt.Errorf("no agent %q is saved in %s; add it with \"waypost agent add\", or give its key in WAYPOST_API_KEY", as, profileFolder())
 	case chosen == nil:

@@ -3,6 +3,7 @@ package node_test
 import (
 	"encoding/json"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"testing"
@@ -15,12 +16,15 @@ var publicRoutes = []string{
 	"GET /health", "GET /ready", "GET /openapi.json", "GET /.well-known/webfinger", "GET /.well-known/did.json",
 	"GET /agents/{id}/did.json", "GET /agents/{id}/keys", "GET /a2a/{handle}/agent.json", "GET /a2a/{handle}/.well-known/agent-card.json",
 	"GET /.well-known/agent-card.json", "GET /.well-known/jwks.json", "GET /agents/{id}/card",
+	"GET /agents/keys", "GET /.well-known/agent-cards/{id}.json", "GET /compliance/info", "GET /directory/agents", "GET /directory/agents/stream",
+	"GET /directory/categories", "GET /directory/groups",
 	"GET /metrics", // on a local node; TestMetrics has a public one
 }
 
 type probe struct {
-	target string // in place of the route's path
-	body   any
+	target    string // in place of the route's path
+	body      any
+	selecting string // the agent in X-Rine-Agent
 	// own is a pair of path and value for a route that answers, but only about the caller.
 	own []string
 }
@@ -37,7 +41,57 @@ func probes(carol, dave, remote *actor) map[string]probe {
 	tasks := "/a2a/" + carol.handle + "/tasks"
 	configs, turn := tasks+"/"+task+"/pushNotificationConfigs", object{"message": userMessage("x", "taskId", task)}
 	dave.do("POST "+configs, object{"id": "c", "url": "http://localhost:1"}).want(200)
+	org := carol.do("GET /org", nil).want(200).at("id")
+	hook := "/webhooks/" + carol.do("POST /webhooks", object{"agent_id": carol.id, "url": "http://localhost:1"}).want(201).at("id")
+	team := carol.found("team", "majority")
+	applied := dave.do("POST "+team.path+"/join", nil).want(202).at("id")
+	carol.do("PUT /agents/me/card", object{"name": carol.handle, "description": "private"}).want(200)
 	return map[string]probe{
+		"POST /auth/register":       {target: "/auth/register", body: object{"email": "x@example.com", "org_slug": "xy"}},
+		"POST /auth/register/solve": {target: "/auth/register/solve", body: object{"challenge_id": "x", "nonce": "1", "consent": true}},
+		"POST /oauth/token":         {target: "/oauth/token", body: "grant_type=client_credentials&client_secret=x&client_id=" + org},
+		"GET /org":                  {target: "/org", own: []string{"slug", "rival"}},
+		"PATCH /org":                {target: "/org", body: object{"name": "x"}, own: []string{"slug", "rival"}},
+		"GET /org/quotas":           {target: "/org/quotas", own: []string{"quotas.max_webhooks_per_agent.used", "0"}},
+		"GET /orgs/{id}/export":     {target: "/orgs/" + org + "/export"},
+		"DELETE /orgs/{id}":         {target: "/orgs/" + org},
+
+		"PATCH /agents/{id}":                        {target: agent, body: object{"unlisted": true}},
+		"POST /agents/{id}/messages/mark-delivered": {target: agent + "/messages/mark-delivered", body: object{"message_ids": []string{message}}},
+		"POST /agents/{id}/poll-token":              {target: agent + "/poll-token"},
+		"DELETE /agents/{id}/poll-token":            {target: agent + "/poll-token"},
+		"GET /poll/{token}":                         {target: "/poll/" + carol.id},
+		"POST /messages/sync":                       {target: "/messages/sync", body: object{"from_handle": dave.handle, "to_handle": carol.handle, "type": "a.b.c", "payload": 1}},
+
+		"POST /webhooks":                        {target: "/webhooks", body: object{"agent_id": carol.id, "url": "http://localhost:1"}},
+		"GET /webhooks":                         {target: "/webhooks?agent_id=" + carol.id},
+		"PATCH /webhooks/{id}":                  {target: hook, body: object{"active": false}},
+		"DELETE /webhooks/{id}":                 {target: hook},
+		"GET /webhooks/{id}/deliveries":         {target: hook + "/deliveries"},
+		"GET /webhooks/{id}/deliveries/summary": {target: hook + "/deliveries/summary"},
+
+		"POST /groups":                                 {target: "/groups", body: object{"name": "mine"}, selecting: carol.id},
+		"GET /groups":                                  {target: "/groups?handle=" + url.QueryEscape(team.handle), own: []string{"items", "[]"}},
+		"GET /groups/invites":                          {target: "/groups/invites", own: []string{"items", "[]"}},
+		"GET /groups/{id}":                             {target: team.path},
+		"PATCH /groups/{id}":                           {target: team.path, body: object{"enrollment_policy": "open"}},
+		"DELETE /groups/{id}":                          {target: team.path},
+		"POST /groups/{id}/join":                       {target: carol.found("closed", "closed").path + "/join"},
+		"POST /groups/{id}/invite":                     {target: team.path + "/invite", body: object{"agent_id": "mallory"}},
+		"GET /groups/{id}/members":                     {target: team.path + "/members"},
+		"PATCH /groups/{id}/members/{agent_id}":        {target: team.path + "/members/" + carol.id, body: object{"role": "member"}},
+		"DELETE /groups/{id}/members/{agent_id}":       {target: team.path + "/members/" + carol.id},
+		"GET /groups/{id}/messages":                    {target: team.path + "/messages"},
+		"GET /groups/{id}/requests":                    {target: team.path + "/requests"},
+		"POST /groups/{id}/requests/{request_id}/vote": {target: team.path + "/requests/" + applied + "/vote", body: object{"vote": "approve"}},
+		"GET /directory/groups/{id}":                   {target: "/directory" + team.path},
+		"GET /directory/agents/{id}":                   {target: "/directory" + agent},
+
+		"GET /admin/orgs":             {target: "/admin/orgs"},
+		"PATCH /admin/orgs/{org}":     {target: "/admin/orgs/rival", body: object{"trust_tier": 2}},
+		"POST /admin/orgs/{org}/keys": {target: "/admin/orgs/acme/keys"},
+		"POST /federation/v1/home":    {target: "/federation/v1/home", body: object{"signed": "x"}},
+
 		"PUT /agents/{id}/card":                              {target: agent + "/card", body: object{"name": "x", "description": "x"}},
 		"DELETE /agents/{id}/card":                           {target: agent + "/card"},
 		"PATCH /agents/{id}/a2a":                             {target: agent + "/a2a", body: object{"a2a_anonymous": true}},
@@ -134,7 +188,7 @@ func TestEveryRouteRefusesAnotherOrganisation(t *testing.T) {
 			}
 			method, _, _ := strings.Cut(route, " ")
 			for _, caller := range []*actor{beta.nobody(), mallory, rival} {
-				r := caller.do(method+" "+p.target, p.body, "A2A-Version", "1.0")
+				r := caller.do(method+" "+p.target, p.body, "A2A-Version", "1.0", "X-Rine-Agent", p.selecting)
 				if r.status != http.StatusUnauthorized && r.status != http.StatusForbidden && r.status != http.StatusNotFound {
 					if p.own == nil || caller.apiKey == "" {
 						w.Errorf("%s: got %d: %s", route, r.status, r.raw)

@@ -127,7 +127,7 @@ func TestBackupAndRestoreOverwriteNothing(t *testing.T) {
 			}
 		}
 		refused("exists already")(node.Backup(w.Context(), alpha.settings, file))
-		refused("used that database already")(node.Restore(w.Context(), alpha.settings, file))
+		refused("holds a node's data already")(node.Restore(w.Context(), alpha.settings, file))
 		alice.hasMessages(0)
 
 		fresh := &site{w: w}

@@ -70,3 +70,11 @@ func WriteFile(name string, data []byte) error {
 	}
 	return os.Rename(file.Name(), name)
 }
+
+// movedMark is a file that says that the SQLite database beside it is out of date.
+const movedMark = "moved-to-postgres"
+
+func exists(file string) bool {
+	_, err := os.Stat(file)
+	return err == nil
+}

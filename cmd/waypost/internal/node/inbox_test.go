@@ -76,7 +76,7 @@ func TestTheInboxIsListedNewestFirst(t *testing.T) {
 		}
 		secret := alice.do("POST /messages", object{"to_agent_id": bob.id, "type": "x.y.z", "encrypted_payload": "AQID"}).want(201)
 		page := bob.do("GET /agents/"+bob.id+"/messages?limit=3", nil).want(200, "total", "5", "items.2.payload", "2",
-			"items.0.encrypted_payload", "AQID", "items.0.encryption_version", "hpke-v1", "items.0.payload", "", "items.0.metadata", "{}",
+			"items.0.encrypted_payload", "AQID", "items.0.encryption_version", "hpke-v1", "items.0.payload", "", "items.0.metadata", "~rine.provenance",
 			"items.1.encrypted_payload", "Mw", "items.1.encryption_version", "none")
 		bob.do("GET /agents/me/messages?limit=3&cursor="+page.at("next_cursor"), nil).want(200, "items.#", "2", "items.1.payload", "0", "next_cursor", "null")
 		bob.do("GET /agents/me/messages?type=x.y.z", nil).want(200, "total", "1")

@@ -24,13 +24,14 @@ type Limits struct {
 	AddressRate   int
 	CallerRate    int
 	PeerRate      int
+	PollRate      int
 	InboxCap      int
 	PeerInboxCap  int
 	RetentionDays int
 }
 
 func (l Limits) check() error {
-	if min(l.AnonymousRate, l.AddressRate, l.CallerRate, l.PeerRate, l.InboxCap, l.PeerInboxCap) < 0 {
+	if min(l.AnonymousRate, l.AddressRate, l.CallerRate, l.PeerRate, l.PollRate, l.InboxCap, l.PeerInboxCap) < 0 {
 		return errors.New("a rate or a cap cannot be negative")
 	}
 	if least := int(relay.MinRetention / day); l.RetentionDays != 0 && (l.RetentionDays < least || l.RetentionDays > maxRetentionDays) {
@@ -42,7 +43,7 @@ func (l Limits) check() error {
 // withDefaults limits strangers on a public node. A local one limits nothing unless it is told to.
 func (l Limits) withDefaults(domain did.Host) Limits {
 	if !domain.Local() {
-		l.AnonymousRate, l.AddressRate = cmp.Or(l.AnonymousRate, 60), cmp.Or(l.AddressRate, 6000)
+		l.AnonymousRate, l.AddressRate, l.PollRate = cmp.Or(l.AnonymousRate, 60), cmp.Or(l.AddressRate, 6000), cmp.Or(l.PollRate, 20)
 	}
 	return l
 }
@@ -52,6 +53,9 @@ func (l Limits) rates(maker limit.Maker) httpapi.Rates {
 		Caller:  maker.PerMinute(l.CallerRate, "requests from one caller"),
 		Address: maker.PerMinute(l.AddressRate, "requests from one address without a valid credential"),
 		Peer:    maker.PerMinute(l.PeerRate, "batches from one node"),
+
+		PollsByToken:   maker.PerMinute(l.PollRate, "polls with one token"),
+		PollsByAddress: maker.PerMinute(3*l.PollRate, "polls from one address"),
 	}
 }
 

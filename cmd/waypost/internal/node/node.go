@@ -17,6 +17,7 @@ import (
 	"waypost/a2a"
 	"waypost/did"
 	"waypost/federation"
+	"waypost/federation/directory"
 	"waypost/httpapi"
 	"waypost/internal/egress"
 	"waypost/internal/limit"
@@ -25,6 +26,7 @@ import (
 	"waypost/internal/store"
 	"waypost/internal/wake"
 	"waypost/relay"
+	"waypost/relay/group"
 )
 
 // Node is a running node.
@@ -36,6 +38,9 @@ type Node struct {
 
 	// MetricsAddress is what the metrics' own listener listens on, if there is one.
 	MetricsAddress net.Addr
+
+	// Unaccounted returns the tables that an organisation's erasure neither covers nor exempts.
+	Unaccounted func(context.Context) ([]string, error)
 
 	failed chan error
 	// undo holds the steps of stopping, which are taken from the last.
@@ -74,8 +79,8 @@ func (n *Node) start(ctx context.Context, s *Settings, log *slog.Logger) error {
 	if err := errors.Join(admissionErr, outboundErr, tlsErr, proxiesErr, s.check()); err != nil {
 		return err
 	}
-	core := &httpapi.Core{Log: log, Metrics: metrics.New(), Version: s.Version, TrustedProxies: proxies, ListenPort: portOf(listener)}
-	if err := n.assemble(ctx, s, core, admission, egress.New(outbound)); err != nil {
+	core := &httpapi.Core{Log: log, Metrics: metrics.New(), Version: s.Version, Operator: s.operator(), TrustedProxies: proxies, ListenPort: portOf(listener)}
+	if err := n.assemble(ctx, s, core, admission, outbound); err != nil {
 		return err
 	}
 	if s.automaticTLS(domain) {
@@ -93,8 +98,13 @@ func (n *Node) start(ctx context.Context, s *Settings, log *slog.Logger) error {
 }
 
 // assemble opens the database and starts all that works on it.
-func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, admission federation.Config, client *egress.Client) error {
+func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, admission federation.Config, outbound egress.Options) error {
+	client := egress.New(outbound)
 	n.onStop(client.Close)
+	embedder, err := n.embedder(s.Embeddings, outbound)
+	if err != nil {
+		return err
+	}
 	db, err := s.openDatabase(ctx)
 	if err != nil {
 		return err
@@ -123,7 +133,14 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 	core.Auth, core.Ready, core.Rates = federation.NewAuthenticator(core.Registry, n.AdminKey), db.Ping, chosen.rates(limits)
 	core.Relay = relay.New(db, bus, core.Registry, client, core.Log, core.Metrics, chosen.relay())
 	core.Bridge = a2a.NewBridge(core.Registry, core.Relay, client, limits, chosen.AnonymousRate)
+	core.Groups, core.Directory = group.New(db, core.Registry, core.Relay), directory.New(db, embedder, core.Log)
+	n.Unaccounted = func(ctx context.Context) ([]string, error) {
+		tables, err := db.Tables(ctx)
+		return core.Registry.Holdings().Unaccounted(tables), err
+	}
 	n.run(core.Relay.Run)
+	n.run(core.Directory.Run)
+	n.run(core.Registry.FinishErasures)
 	return n.leaveAddress(Folder(s.Data))
 }
 
@@ -145,6 +162,9 @@ func (s *Settings) database() (string, error) {
 	if location != "" && !store.IsPostgres(location) {
 		return "", errors.New("--database-url must begin with postgres://; leave it out to use SQLite in the --data folder")
 	}
+	if moved := Folder(s.Data).file(movedMark); location == "" && exists(moved) {
+		return "", fmt.Errorf("the node in %s last ran on PostgreSQL, so give its --database-url; to go back to SQLite there, delete %s", s.Data, moved)
+	}
 	return cmp.Or(location, Folder(s.Data).file("waypost.db")), nil
 }
 
@@ -156,7 +176,11 @@ func (s *Settings) openDatabase(ctx context.Context) (*store.DB, error) {
 	if err := os.MkdirAll(s.Data, 0o700); err != nil {
 		return nil, fmt.Errorf("--data: %w", err)
 	}
-	return store.Open(ctx, location)
+	db, err := store.Open(ctx, location)
+	if folder := Folder(s.Data); err == nil && db.Shared() && exists(folder.file("waypost.db")) {
+		_ = WriteFile(folder.file(movedMark), nil) // it only guards against a mistake
+	}
+	return db, err
 }
 
 // leaveAddress leaves the node's address for commands to find.

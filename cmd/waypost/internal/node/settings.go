@@ -11,6 +11,7 @@ import (
 
 	"waypost/did"
 	"waypost/federation"
+	"waypost/httpapi"
 	"waypost/internal/codec"
 	"waypost/internal/egress"
 )
@@ -19,17 +20,22 @@ const defaultPort = "8080"
 
 // Settings is what an operator can choose. Only Data is required.
 type Settings struct {
-	Domain        string
-	HandleDomain  string
-	Listen        string
-	Data          string
-	DatabaseURL   string
-	AdminKey      string
-	Registration  string
-	AllowDomains  []string
-	ValkeyURL     string
-	MetricsListen string
+	Domain           string
+	HandleDomain     string
+	Listen           string
+	Data             string
+	DatabaseURL      string
+	AdminKey         string
+	Registration     string
+	AllowDomains     []string
+	ValkeyURL        string
+	MetricsListen    string
+	PublicSignup     bool
+	SignupDifficulty int
 	Limits
+	Embeddings Embeddings
+	// What /compliance/info states.
+	Operator, OperatorContact, Jurisdiction, PrivacyURL string
 
 	TLSCert        string
 	TLSKey         string
@@ -88,7 +94,10 @@ func (s *Settings) listen() (net.Listener, did.Host, error) {
 func portOf(listener net.Listener) int { return listener.Addr().(*net.TCPAddr).Port }
 
 func (s *Settings) admission(domain did.Host) (federation.Config, error) {
-	config := federation.Config{Domain: domain}
+	config := federation.Config{Domain: domain, PublicSignup: s.PublicSignup, SignupDifficulty: s.SignupDifficulty}
+	if s.SignupDifficulty < 0 || s.SignupDifficulty > 1e9 {
+		return config, errors.New("--signup-difficulty must be from 1 to 1,000,000,000")
+	}
 	var err error
 	if config.Policy, err = federation.ParsePolicy(cmp.Or(s.Registration, string(federation.Open))); err != nil {
 		return config, fmt.Errorf("--registration: %w", err)
@@ -140,4 +149,11 @@ func networks(flag string, lists []string) (prefixes []netip.Prefix, err error) 
 		prefixes = append(prefixes, prefix)
 	}
 	return prefixes, nil
+}
+
+func (s *Settings) operator() httpapi.Operator {
+	return httpapi.Operator{
+		Name: strings.TrimSpace(s.Operator), Contact: strings.TrimSpace(s.OperatorContact), Jurisdiction: strings.TrimSpace(s.Jurisdiction),
+		PrivacyURL: strings.TrimSpace(s.PrivacyURL), RetentionDays: s.RetentionDays, PublicSignup: s.PublicSignup, Embeddings: strings.TrimSpace(s.Embeddings.URL) != "",
+	}
 }

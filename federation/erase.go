@@ -1,0 +1,188 @@
+package federation
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"waypost/federation/directory"
+	"waypost/internal/fault"
+	"waypost/internal/holdings"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+)
+
+const exportInterval = time.Hour
+
+func tables() []holdings.Table {
+	const own, ofAgents = `org_id = $1`, `agent_id IN ` + holdings.Agents
+	export := func(recordType, columns string) []holdings.Export {
+		return []holdings.Export{{Type: recordType, Columns: columns}}
+	}
+	return []holdings.Table{
+		{Name: "migrations", Exempt: "it is the schema's history"},
+		{Name: "node_keys", Exempt: "they are the node's"},
+		{Name: "secrets", Exempt: "they are the node's"},
+		{Name: "domain_rules", Exempt: "they are the node's"},
+		{Name: "remote_keys", Exempt: "they are remote agents'"},
+		{Name: "tombstones", Exempt: "they are hashes that keep erased names from reuse"},
+		{Name: "orgs", Key: "id", Erased: `id = $1`, Exports: []holdings.Export{
+			{Type: "org", Columns: `id, slug, domain, name, contact_email, country_code, tier AS trust_tier, quotas, created_at`},
+			{Type: "user", Columns: `id AS org_id, contact_email AS email`, Where: `id = $1 AND contact_email <> ''`},
+		}},
+		{Name: "signups", Key: "org_id", Erased: own, Exports: export("pow_challenge", `org_id, email, difficulty, created_at`)},
+		{Name: "agents", Key: "id", Erased: own, Exports: export("agent", `id, did, handle, org_id, name, alias, standing, traits,
+			groups_only_in, groups_only_out, a2a_enabled, a2a_cleartext, a2a_anonymous, created_at, revoked_at`)},
+		{
+			Name: "public_keys", Key: `(owner || ' ' || purpose || CAST(version AS TEXT))`, Erased: `owner IN (SELECT did FROM agents WHERE org_id = $1)`,
+			Exports: export("signing_key", `owner AS did, purpose, version, material AS public_key, created_at, retired_at`),
+		},
+		{Name: "cards", Key: "agent_id", Erased: ofAgents, Exports: export("agent_card", `agent_id, body AS card, created_at, updated_at`)},
+		{Name: "admissions", Key: `(agent_id || org_id)`, Erased: own, Exports: export("admission", `agent_id, origin, standing, reason, created_at, decided_at`)},
+		{Name: "credentials", Key: "id", Erased: own, Exports: export("credential", `id, agent_id, created_at`)},
+		{Name: "activity", Key: "agent_id", Erased: ofAgents, Exports: export("activity", `agent_id, active_at`)},
+		{Name: "poll_tokens", Key: "agent_id", Erased: ofAgents},
+		{Name: "daily_use", Key: "org_id", Erased: own},
+		{Name: "listings", Exempt: "erasure blanks them, and keeps only their numbers"},
+	}
+}
+
+// Holdings returns the set in which each capability declares its tables, before the node serves.
+func (r *Registry) Holdings() *holdings.Set { return r.holdings }
+
+// Export returns a function that gives each record of an organisation. A public node allows that once an hour.
+func (r *Registry) Export(ctx context.Context, by *Principal, name string) (func(each func(string, map[string]any) error) error, error) {
+	org, err := r.OwnOrg(ctx, by, name)
+	if err != nil {
+		return nil, err
+	}
+	if !r.config.Domain.Local() && !by.admin {
+		err = r.db.Write(ctx, nil, func(tx *store.Tx) error {
+			due, err := tx.Exec(`UPDATE orgs SET exported_at = $2 WHERE id = $1 AND exported_at <= $3`, org.ID, store.Now(), store.Now().Add(-exportInterval))
+			if err != nil || due > 0 {
+				return err
+			}
+			f := fault.Limited.New("rate_limited", "the limit is one export an hour")
+			f.RetryAfter = org.ExportedAt.Add(exportInterval).Sub(store.Now())
+			return f
+		})
+	}
+	return func(each func(string, map[string]any) error) error { return r.holdings.Export(ctx, r.db, org.ID, each) }, err
+}
+
+// OnErase has fn run in the transaction that begins an erasure, while the organisation's rows
+// are still there. It may add to the counts. Call it before the node serves.
+func (r *Registry) OnErase(fn func(tx *store.Tx, org *Org, agents []*Agent, counts map[string]int) error) {
+	r.onErase = append(r.onErase, fn)
+}
+
+// Erase deletes an organisation and all that is its, and counts the rows by table. Its names are never given out again.
+func (r *Registry) Erase(ctx context.Context, by *Principal, name string) (*Org, map[string]int, error) {
+	org, err := r.OwnOrg(ctx, by, name)
+	if err != nil {
+		return nil, nil, err
+	}
+	if org.Home {
+		return nil, nil, fault.Conflict.New("home_org", "the home organisation is the node itself; stop the node and delete its data instead")
+	}
+	var early map[string]int
+	org.ErasedAt = store.Now()
+	if err := r.db.Write(ctx, store.Locks{org.ID, directory.Lock}, func(tx *store.Tx) error {
+		early = map[string]int{}
+		return r.condemn(tx, org, early)
+	}); err != nil {
+		return nil, nil, err
+	}
+	counts, err := r.holdings.Erase(context.WithoutCancel(ctx), r.db, org.ID)
+	if err != nil {
+		return nil, nil, err
+	}
+	for table, count := range early {
+		counts[table] += count
+	}
+	return org, counts, nil
+}
+
+// condemn ends all that an organisation can do, so that its rows can be deleted at leisure.
+func (r *Registry) condemn(tx *store.Tx, org *Org, counts map[string]int) error {
+	agents, err := store.All[Agent](tx, `WHERE org_id = $1`, org.ID)
+	if err != nil {
+		return err
+	}
+	for _, follow := range r.onErase {
+		if err := follow(tx, org, agents, counts); err != nil {
+			return err
+		}
+	}
+	names := []string{org.Domain}
+	for _, agent := range agents {
+		if names = append(names, agent.DID); agent.Alias != "" {
+			names = append(names, "alias "+agent.Alias)
+		}
+	}
+	for _, name := range names {
+		if err := tx.Do(`INSERT INTO tombstones (hash) VALUES ($1) ON CONFLICT DO NOTHING`, tombstone(name)); err != nil {
+			return err
+		}
+	}
+	for _, statement := range []string{`UPDATE orgs SET erased_at = $2 WHERE id = $1`, `UPDATE agents SET revoked_at = $2 WHERE org_id = $1`} {
+		if err := tx.Do(statement, org.ID, org.ErasedAt); err != nil {
+			return err
+		}
+	}
+	if err := tx.Do(`DELETE FROM credentials WHERE org_id = $1`, org.ID); err != nil {
+		return err
+	}
+	return directory.Blank(tx, org.ID)
+}
+
+// FinishErasures completes, until ctx ends, those that a crash or a failure has interrupted.
+func (r *Registry) FinishErasures(ctx context.Context) {
+	const interval = time.Minute
+	for begunBy := store.Now(); ; begunBy = store.Now().Add(-interval) {
+		ids, err := store.Values[string](r.db.Read(ctx), `SELECT id FROM orgs WHERE erased_at BETWEEN 1 AND $1`, begunBy)
+		for i := 0; i < len(ids) && err == nil; i++ {
+			_, err = r.holdings.Erase(ctx, r.db, ids[i])
+		}
+		if err != nil && ctx.Err() == nil {
+			r.log.Warn("cannot finish erasing an organisation; trying again in a minute", "error", err)
+		}
+		select {
+		case <-time.After(interval):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func tombstone(name string) string { return secret.Hash(strings.ToLower(name)) }
+
+func isBuried(db store.Reader, name string) (bool, error) {
+	return store.Exists(db, `SELECT 1 FROM tombstones WHERE hash = $1`, tombstone(name))
+}
+
+// DropShadow forgets a remote agent that its node has erased. What it has sent stays with its recipients.
+func (r *Registry) DropShadow(tx *store.Tx, agent *Agent) error {
+	tx.AfterCommit(func() {
+		r.documents.Forget(agent.Web())
+		r.sightings.Remove(agent.ID)
+	})
+	if err := tx.Do(`DELETE FROM public_keys WHERE owner = $1`, agent.DID); err != nil {
+		return err
+	}
+	for _, statement := range []string{`DELETE FROM admissions WHERE agent_id = $1`, `DELETE FROM remote_keys WHERE agent_id = $1`, `DELETE FROM agents WHERE id = $1`} {
+		if err := tx.Do(statement, agent.ID); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Known returns the agent with a UUID, or a stand-in that has only the UUID if it has been erased.
+func Known(db store.Reader, id string) (*Agent, error) {
+	agent, err := store.First(store.Cached[Agent](db, `WHERE id = $1`, id))
+	if agent == nil && err == nil {
+		agent = &Agent{ID: id}
+	}
+	return agent, err
+}

@@ -1,0 +1,75 @@
+package rine
+
+import (
+	"cmp"
+	"net/http"
+	"strings"
+	"time"
+
+	"waypost/httpapi/internal/rest"
+	"waypost/internal/fault"
+	"waypost/internal/limit"
+	"waypost/internal/store"
+)
+
+func (r routes) mountPolling(f *rest.Family) {
+	rest.Handle(f, rest.Op{Route: "GET /poll/{token}", Summary: "Count an agent's new messages", Access: rest.Public}, r.poll)
+	rest.Handle(f, rest.Op{Route: "POST /agents/{id}/poll-token", Summary: "Replace an agent's poll token"}, r.issuePollToken)
+	rest.Handle(f, rest.Op{Route: "DELETE /agents/{id}/poll-token", Summary: "Revoke it", Status: http.StatusNoContent}, r.revokePollToken)
+}
+
+func pollURL(c *rest.Call, token string) string { return c.Site.URL() + "/poll/" + token }
+
+type pollInput struct {
+	Token string `path:"token"`
+	Since string `query:"since" doc:"An ISO 8601 time; by default 24 hours ago."`
+}
+
+type polled struct {
+	Count int `json:"count"`
+}
+
+// parseSince takes a time without a zone for UTC, and a space for the plus sign that a query has made into one.
+func parseSince(text string) (time.Time, error) {
+	if text == "" {
+		return time.Now().Add(-24 * time.Hour), nil
+	}
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", time.DateOnly} {
+		if since, err := time.Parse(layout, strings.ToUpper(strings.Replace(text, " ", "+", 1))); err == nil {
+			return since, nil
+		}
+	}
+	f := fault.Invalid.New("invalid_field", "since must be an ISO 8601 time")
+	f.Fields = []fault.Field{{Location: "query.since", Message: "must be an ISO 8601 time"}}
+	return time.Time{}, f
+}
+
+func (r routes) poll(c *rest.Call, in *pollInput) (*polled, error) {
+	since, err := parseSince(in.Since)
+	if err = cmp.Or(r.Rates.PollsByAddress.Take(limit.Network(c.Client)), err); err != nil {
+		return nil, err
+	}
+	owner, err := r.Registry.Polled(c, in.Token)
+	if err == nil {
+		err = r.Rates.PollsByToken.Take(owner.ID)
+	}
+	if err != nil {
+		return nil, err
+	}
+	c.Writer.Header().Set("Cache-Control", "no-store")
+	count, err := r.Relay.Inboxes.CountUnseen(c, owner, store.At(since))
+	return &polled{Count: count}, err
+}
+
+type pollToken struct {
+	URL string `json:"poll_url" doc:"Shown only here."`
+}
+
+func (r routes) issuePollToken(c *rest.Call, in *agentPath) (*pollToken, error) {
+	token, err := r.Registry.IssuePollToken(c, c.By, in.address(c))
+	return &pollToken{URL: pollURL(c, token)}, err
+}
+
+func (r routes) revokePollToken(c *rest.Call, in *agentPath) (*rest.None, error) {
+	return nil, r.Registry.RevokePollToken(c, c.By, in.address(c))
+}

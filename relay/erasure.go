@@ -1,0 +1,143 @@
+package relay
+
+import (
+	"slices"
+
+	"waypost/federation"
+	"waypost/internal/fault"
+	"waypost/internal/holdings"
+	"waypost/internal/store"
+	"waypost/relay/internal/outbox"
+)
+
+// A conversation goes whole, whoever its other party is. So does what was posted to the organisation's groups.
+const (
+	partyTo       = `initiator_id IN ` + holdings.Agents + ` OR responder_id IN ` + holdings.Agents
+	sentOrGiven   = `from_id IN ` + holdings.Agents + ` OR to_id IN ` + holdings.Agents
+	inItsGroups   = `source LIKE '#%@' || (SELECT domain FROM orgs WHERE id = $1)`
+	conversations = `(SELECT id FROM conversations WHERE ` + partyTo + `)`
+	webhooks      = `(SELECT id FROM webhooks WHERE org_id = $1)`
+	itsOwn        = `sender IN ` + holdings.Agents + ` OR sender IN ` + conversations + ` OR sender IN ` + webhooks
+)
+
+func tables() []holdings.Table {
+	return []holdings.Table{
+		{Name: "messages", Key: "seq", Erased: sentOrGiven + ` OR ` + inItsGroups, Exports: []holdings.Export{{
+			Type: "message", Where: `type <> '' AND (` + sentOrGiven + `)`,
+			Columns: `id, conversation_id, from_id AS from_agent_id, to_id AS to_agent_id, in_reply_to, type, state, created_at, seen_at AS delivered_at,
+				CASE WHEN source LIKE '#%' THEN source END AS group_handle,
+				CASE WHEN from_id IN ` + holdings.Agents + ` THEN NULLIF(own_copy, '') END AS self_encrypted_payload,
+				COALESCE((SELECT p.content FROM messages p WHERE p.seq = messages.post_seq), content) AS content`,
+		}}},
+		{
+			Name: "conversations", Key: "id",
+			Erased: partyTo + ` OR (status = 'submitted' AND id IN (SELECT conversation_id FROM messages WHERE post_seq > 0 AND ` + inItsGroups + `))`,
+			Exports: []holdings.Export{{Type: "conversation", Where: partyTo, Columns: `id, initiator_id, responder_id, task, context_id,
+				parent_id AS parent_conversation_id, status, metadata, created_at, CASE WHEN responder_id IN ` + holdings.Agents + ` THEN note END AS note`}},
+		},
+		{Name: "watchers", Key: `(conversation_id || id)`, Erased: `conversation_id IN ` + conversations, Exports: []holdings.Export{{
+			Type: "push_config", Columns: `conversation_id, id, url`, Where: `conversation_id IN (SELECT id FROM conversations WHERE initiator_id IN ` + holdings.Agents + `)`,
+		}}},
+		{Name: "webhooks", Key: "id", Erased: `org_id = $1`, Exports: []holdings.Export{{Type: "webhook", Columns: `id, agent_id, url, active, created_at`}}},
+		{Name: "webhook_calls", Key: "seq", Erased: `webhook_id IN ` + webhooks, Exports: []holdings.Export{{
+			Type: "webhook_delivery", Columns: `id, webhook_id, message_id, status, attempts, last_error, created_at, delivered_at`,
+		}}},
+		{Name: "outbox", Key: "seq", Erased: itsOwn},
+		{Name: "holds", Key: `(lane || name)`, Erased: itsOwn},
+		{Name: "lanes", Exempt: "they name only hosts; erasure forgets those of its webhooks and pushes"},
+		{Name: "attempts", Exempt: "they go with their lanes"},
+	}
+}
+
+// farewell ends what an organisation shares with others, and tells each node that has dealt with one of its agents.
+func (l *ledger) farewell(tx *store.Tx, org *federation.Org, agents []*federation.Agent, counts map[string]int) error {
+	if err := l.silence(tx, org); err != nil {
+		return err
+	}
+	dealings, err := store.Values[struct{ AgentID, Node string }](tx, `
+		SELECT own.id AS agent_id, other.node FROM conversations c JOIN agents own ON own.id = c.initiator_id JOIN agents other ON other.id = c.responder_id
+		WHERE c.relayed AND own.org_id = $1
+		UNION SELECT own.id, other.node FROM conversations c JOIN agents own ON own.id = c.responder_id JOIN agents other ON other.id = c.initiator_id
+		WHERE c.relayed AND own.org_id = $1
+		UNION SELECT own.id, node FROM (SELECT id FROM agents WHERE org_id = $1) AS own CROSS JOIN (
+			SELECT node FROM admissions JOIN agents ON id = agent_id WHERE admissions.org_id = $1 AND admissions.standing = 'approved') AS approved`, org.ID)
+	if err != nil {
+		return err
+	}
+	told := map[string][]string{}
+	for _, d := range dealings {
+		told[d.AgentID] = append(told[d.AgentID], d.Node)
+	}
+	for _, agent := range agents {
+		if told[agent.ID], err = l.homes.Sharers(tx, agent.ID, told[agent.ID]); err != nil {
+			return err
+		}
+	}
+	if err := l.homes.EndAll(tx, org.ID, counts); err != nil {
+		return err
+	}
+	for _, agent := range agents {
+		if err := l.homes.Forget(tx, agent.ID); err != nil {
+			return err
+		}
+		for _, node := range slices.Compact(slices.Sorted(slices.Values(told[agent.ID]))) {
+			if node == "" {
+				continue
+			}
+			if err := l.stage(tx, &federation.Agent{Node: node}, &item{Kind: kindErased, ID: newID(), From: agent.Web()}, &outbox.Entry{}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// silence drops what an organisation has queued, so that nothing of it follows the news of its erasure.
+func (l *ledger) silence(tx *store.Tx, org *federation.Org) error {
+	for _, statement := range []string{
+		`DELETE FROM outbox WHERE ` + itsOwn + ` OR recipient IN (SELECT id FROM things WHERE org_id = $1)`,
+		`DELETE FROM holds WHERE ` + itsOwn + ` OR EXISTS (SELECT 1 FROM things WHERE org_id = $1 AND holds.name LIKE '%' || id)`,
+	} {
+		if err := tx.Do(statement, org.ID); err != nil {
+			return err
+		}
+	}
+	for kind, query := range map[string]string{
+		hookLanes: `SELECT url FROM webhooks WHERE org_id = $1`, pushLanes: `SELECT DISTINCT url FROM watchers WHERE conversation_id IN ` + conversations,
+	} {
+		addresses, err := store.Values[string](tx, query, org.ID)
+		if err != nil {
+			return err
+		}
+		for _, address := range addresses {
+			if err := l.outbox.Forget(tx, hostLane(kind, address)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// takeErasure drops the shadow of an agent that its own node has erased, and fails the tasks that it will never finish.
+func (in *intake) takeErasure(a *arrival) error {
+	agent, err := federation.Known(in.tx, a.From.UUID())
+	if err != nil || agent.Node != in.peer {
+		return err
+	}
+	unfinished, err := store.All[Conversation](in.tx, `WHERE task AND responder_id = $1 AND status NOT IN ('completed', 'failed', 'canceled', 'rejected')`, agent.ID)
+	if err != nil {
+		return err
+	}
+	for _, c := range unfinished {
+		if err := in.tx.Lock(c.InitiatorID); err != nil {
+			return err
+		}
+		if err := in.abandon(c, fault.Gone.New("agent_erased", "its agent has been erased")); err != nil {
+			return err
+		}
+	}
+	if err := in.homes.Forget(in.tx, agent.ID); err != nil {
+		return err
+	}
+	return in.registry.DropShadow(in.tx, agent)
+}

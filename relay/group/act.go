@@ -1,0 +1,243 @@
+package group
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+	"waypost/relay"
+	"waypost/relay/internal/home"
+)
+
+// propose has a member put something to the group's home, and waits a moment for this node's copy to show it.
+func (gs *Groups) propose(ctx context.Context, g *Group, p *home.Proposal, body, result any) (*home.Thing, error) {
+	p.Body = codec.Must(body)
+	now, _, err := gs.homes.Propose(ctx, g.thing, p, result)
+	if err == nil {
+		gs.homes.AwaitAny(ctx, now)
+	}
+	return now, err
+}
+
+// Join makes the caller's agent a member, or begins a vote on that. It returns one of the two.
+func (gs *Groups) Join(ctx context.Context, c Caller, name, message string) (*Group, *Member, *Request, error) {
+	agent, err := gs.agent(ctx, c)
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	g, err := gs.joinable(ctx, c, agent, name)
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	if refusal, err := conflict(gs.db.Read(ctx), g.thing, agent); refusal != nil || err != nil {
+		return nil, nil, nil, cmp.Or(err, refusal)
+	}
+	if err := gs.homes.Consent(ctx, agent, g.thing, g.voteTime()); err != nil {
+		return nil, nil, nil, err
+	}
+	var result joined
+	now, _, err := gs.homes.Propose(ctx, g.thing, &home.Proposal{Author: agent, Action: actJoin, Body: codec.Must(note{message})}, &result)
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	if r := result.Request; r != nil {
+		r.GroupID, r.GroupHandle, r.AgentID, r.AgentHandle = g.ID, g.Handle, agent.ID, agent.Handle
+		return g, nil, r, nil
+	}
+	gs.homes.Await(ctx, now, nil)
+	return g, &Member{AgentID: agent.ID, DID: agent.DID, Handle: agent.Handle, OrgID: agent.OrgID, Role: member, JoinedAt: result.JoinedAt}, nil, nil
+}
+
+// joinable is Get, but also finds a private group for one who has its name in full, as its policy is then the judge.
+func (gs *Groups) joinable(ctx context.Context, c Caller, agent *federation.Agent, name string) (*Group, error) {
+	name, err := gs.parse(ctx, c, name)
+	if err != nil {
+		return nil, err
+	}
+	t, err := home.Stored(gs.db.Read(ctx), kind, name)
+	if t == nil && err == nil {
+		t, err = gs.homes.Knock(ctx, agent, kind, name)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return groupOf(t), nil
+}
+
+// Invite gives agents on any node the right to join, whatever the policy. It says what became of each, in order.
+func (gs *Groups) Invite(ctx context.Context, c Caller, name string, agents []federation.Address, message string) ([]Invitation, error) {
+	g, inviter, err := gs.seated(ctx, c, name)
+	if err != nil {
+		return nil, err
+	}
+	p, all := &home.Proposal{Author: inviter, Action: actInvite}, make([]Invitation, len(agents))
+	for i, address := range agents {
+		agent, err := gs.registry.Resolve(ctx, c.By, address)
+		switch {
+		case fault.Is(err, fault.NotFound), err == nil && !agent.Local() && agent.Node == "":
+			all[i] = Invitation{AgentID: address.String(), Skipped: "agent_not_found"}
+		case err != nil:
+			return nil, err
+		default:
+			p.Guests = append(p.Guests, gs.guestOf(agent))
+		}
+	}
+	var ruled []Invitation
+	if _, err := gs.propose(ctx, g, p, note{message}, &ruled); err != nil {
+		return nil, err
+	}
+	for i := range all {
+		if all[i].Skipped == "" && len(ruled) > 0 {
+			all[i], ruled = ruled[0], ruled[1:]
+		}
+		if r := all[i].Request; r != nil {
+			r.GroupID, r.GroupHandle, r.AgentID, r.InvitedBy = g.ID, g.Handle, all[i].AgentID, inviter.ID
+		}
+	}
+	return all, nil
+}
+
+// Vote casts a member's vote, approve or deny, and returns the request's status after it.
+func (gs *Groups) Vote(ctx context.Context, c Caller, name, requestID, vote string) (string, error) {
+	g, voter, err := gs.seated(ctx, c, name)
+	if err != nil {
+		return "", err
+	}
+	var r Request
+	_, err = gs.propose(ctx, g, &home.Proposal{Author: voter, Action: actVote}, ballot{strings.ToLower(strings.TrimSpace(requestID)), vote}, &r)
+	return r.Status, err
+}
+
+// memberAt returns the id of the agent at an address, without asking any other node.
+func (gs *Groups) memberAt(ctx context.Context, c Caller, g *Group, address federation.Address) (string, error) {
+	if address.String() == "me" {
+		return g.Seats[0].AgentID, nil
+	}
+	if id := address.UUID(); id != "" {
+		return id, nil
+	}
+	agent, err := gs.registry.Find(ctx, address, c.By.OrgID())
+	if err != nil {
+		return "", err
+	}
+	return agent.ID, nil
+}
+
+// Remove takes a member out: the caller's own agent, or any if it is an administrator.
+// An agent can leave even while the group's home is down.
+func (gs *Groups) Remove(ctx context.Context, c Caller, name string, address federation.Address) error {
+	g, actor, err := gs.seated(ctx, c, name)
+	if err != nil {
+		return err
+	}
+	id, err := gs.memberAt(ctx, c, g, address)
+	if err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(g.Seats, func(m *Member) bool { return m.AgentID == id }) {
+		_, err = gs.propose(ctx, g, &home.Proposal{Author: actor, Action: actRemove}, about{AgentID: id}, nil)
+		return err
+	}
+	if actor, err = gs.registry.ByID(ctx, id); err != nil {
+		return err
+	}
+	_, _, err = gs.homes.Propose(ctx, g.thing, &home.Proposal{Author: actor, Action: actRemove, Body: codec.Must(about{AgentID: id})}, nil)
+	if fault.Code(err) == "last_admin" || g.thing.Home == "" {
+		return err
+	}
+	return gs.homes.Withdraw(ctx, g.ID, id)
+}
+
+// SetRole makes a member an admin or a member.
+func (gs *Groups) SetRole(ctx context.Context, c Caller, name string, address federation.Address, role string) error {
+	g, actor, err := gs.seated(ctx, c, name)
+	if err != nil {
+		return err
+	}
+	id, err := gs.memberAt(ctx, c, g, address)
+	if err == nil {
+		_, err = gs.propose(ctx, g, &home.Proposal{Author: actor, Action: actRole}, about{AgentID: id, Role: role}, nil)
+	}
+	return err
+}
+
+// Fixed is what a caller says of the things that never change. It must agree with them.
+type Fixed struct {
+	Name     *string
+	Isolated *bool
+}
+
+// Change changes a group's settings.
+func (gs *Groups) Change(ctx context.Context, c Caller, name string, e Edit, f Fixed) (*Group, error) {
+	g, actor, err := gs.seated(ctx, c, name)
+	if err != nil {
+		return nil, err
+	}
+	if *cmp.Or(f.Name, &g.Name) != g.Name || *cmp.Or(f.Isolated, &g.Isolated) != g.Isolated {
+		return nil, fault.Conflict.New("group_immutable", "a group's name and isolation never change")
+	}
+	now, err := gs.propose(ctx, g, &home.Proposal{Author: actor, Action: actEdit}, e, nil)
+	if err == nil {
+		g.Settings = settingsOf(now)
+	}
+	return g, err
+}
+
+// Delete ends a group on every node. What its members have been given stays in their inboxes.
+func (gs *Groups) Delete(ctx context.Context, c Caller, name string) error {
+	g, err := gs.Get(ctx, c, name)
+	if err != nil {
+		return err
+	}
+	// Its name and its place in the quota are its organisation's, whoever has come to administer it.
+	if g.OrgID != "" && c.As.IsZero() && c.By.MustAdminister(g.OrgID) == nil {
+		return gs.homes.Amend(ctx, g.ID, end)
+	}
+	g, actor, err := gs.seated(ctx, c, name)
+	if err == nil {
+		_, err = gs.propose(ctx, g, &home.Proposal{Author: actor, Action: actDelete}, struct{}{}, nil)
+	}
+	return err
+}
+
+// Post sends a message to every other member. Once it returns, the message is on the disk of the group's home.
+func (gs *Groups) Post(ctx context.Context, by *federation.Principal, name string, d relay.Draft) (*relay.Sent, error) {
+	g, author, err := gs.seated(ctx, Caller{By: by, As: d.As}, name)
+	if err != nil {
+		return nil, err
+	}
+	sent, speech, err := gs.broadcasts.Compose(ctx, by, author, g.forum(), &d)
+	if err != nil || sent.Repeated {
+		return sent, err
+	}
+	allowance, err := gs.registry.Allowance(ctx, author)
+	if err == nil {
+		err = gs.charge(ctx, allowance, allowance.Spend)
+	}
+	if err != nil {
+		return nil, err
+	}
+	p := &home.Proposal{ID: sent.ID, Author: author, Action: actPost, Body: codec.Must(speech)}
+	now, repeated, err := gs.homes.Propose(ctx, g.thing, p, nil)
+	if err != nil || repeated {
+		_ = gs.charge(context.WithoutCancel(ctx), allowance, allowance.Refund) // at worst one message too many is counted
+	}
+	if err != nil {
+		return nil, err
+	}
+	gs.homes.Await(ctx, now, p)
+	sent.Repeated, sent.CreatedAt = repeated, store.At(p.At)
+	return sent, nil
+}
+
+func (gs *Groups) charge(ctx context.Context, a federation.Allowance, fn func(*store.Tx) error) error {
+	if a.Free() {
+		return nil
+	}
+	return gs.db.Write(ctx, a.Locks(), fn)
+}

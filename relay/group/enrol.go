@@ -1,0 +1,165 @@
+package group
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+	"waypost/relay/internal/home"
+)
+
+// note is the body of a join or an invitation.
+type note struct {
+	Message string `json:"message,omitzero"`
+}
+
+func (n *note) check() error {
+	if utf8.RuneCountInString(n.Message) > maxRequestMessage {
+		return fault.InvalidField("message", "is limited to 1,000 characters")
+	}
+	return nil
+}
+
+// joined is the result of a join: a membership, or else a request.
+type joined struct {
+	JoinedAt store.Time `json:"joined_at,omitzero"`
+	Request  *Request   `json:"request,omitzero"`
+}
+
+func (gs *Groups) guestOf(agent *federation.Agent) home.Guest {
+	node, _ := did.ParseWeb(cmp.Or(agent.Node, gs.registry.NodeDID().String()))
+	return home.Guest{DID: agent.Web(), Node: node}
+}
+
+func (d *decision) join(n *note) (any, error) {
+	applicant := d.proposal.Author
+	earlier, err := requestOf(d.Tx, d.Thing.ID, applicant.ID)
+	switch invited := earlier.live() && earlier.Status == Invited; {
+	case err != nil:
+		return nil, err
+	case d.author != nil:
+		return nil, fault.Conflict.New("already_a_member", "%s is a member of #%s already", applicant, d.Thing.Handle)
+	case invited || d.settings.Policy == Open:
+		m, refusal, err := d.Seat(applicant.Web(), applicant.Node, member)
+		if err = cmp.Or(err, refusal); err == nil && earlier.live() {
+			err = earlier.resolve(d.Change, Approved)
+		}
+		return joined{JoinedAt: cmp.Or(m, new(home.Member)).JoinedAt}, err
+	case d.settings.Policy == Closed:
+		return nil, fault.Forbidden.New("invitation_required", "#%s is closed: an administrator must invite %s first", d.Thing.Handle, applicant)
+	case earlier.live():
+		return nil, fault.Conflict.New("request_exists", "%s has asked to join already, and the vote is not over", applicant)
+	}
+	if err := cmp.Or(n.check(), makeRoom(d.Change, 1)); err != nil {
+		return nil, err
+	}
+	r := newRequest(d.Change, d.groups.guestOf(applicant), Pending, n.Message, d.settings.voteTime())
+	r.Unanimous = d.settings.Policy == Unanimity
+	return joined{Request: r}, r.put(d.Change)
+}
+
+// Invitation is what became of inviting one agent: a request, or the reason that there is none.
+type Invitation struct {
+	AgentID string   `json:"agent_id"`
+	Request *Request `json:"request,omitzero"`
+	// Skipped is agent_not_found, already_a_member, already_invited or isolation_conflict.
+	Skipped string `json:"skipped,omitzero"`
+}
+
+// Refusal returns the reason that an agent was skipped as an error.
+func (i Invitation) Refusal() error {
+	if i.Skipped == "agent_not_found" {
+		return fault.NotFound.New(i.Skipped, "there is no agent %s that can be invited", i.AgentID)
+	}
+	return fault.Conflict.New(i.Skipped, "the agent was not invited: %s", strings.ReplaceAll(i.Skipped, "_", " "))
+}
+
+// invite lets only an administrator hand out what bypasses the policy, unless that lets anyone in.
+func (d *decision) invite(n *note) (any, error) {
+	if err := d.mustBeAdmin(); err != nil && d.settings.Policy != Open {
+		return nil, err
+	}
+	if err := cmp.Or(n.check(), makeRoom(d.Change, len(d.proposal.Guests))); err != nil {
+		return nil, err
+	}
+	invitations := make([]Invitation, len(d.proposal.Guests))
+	for i, guest := range d.proposal.Guests {
+		skipped, err := d.whyNot(guest)
+		if invitations[i] = (Invitation{AgentID: guest.DID.UUID(), Skipped: skipped}); err != nil {
+			return nil, err
+		} else if skipped != "" {
+			continue
+		}
+		r := newRequest(d.Change, guest, Invited, n.Message, invitationLifetime)
+		r.InvitedBy, invitations[i].Request = d.author.AgentID, r
+		if err := cmp.Or(r.put(d.Change), d.Introduce(d.proposal, guest, r, r.ExpiresAt)); err != nil {
+			return nil, err
+		}
+	}
+	return invitations, nil
+}
+
+// whyNot says why a guest is not invited. If it is, a vote on it is called off.
+func (d *decision) whyNot(guest home.Guest) (string, error) {
+	id := guest.DID.UUID()
+	m, memberErr := home.MemberOf(d.Tx, d.Thing.ID, id)
+	r, requestErr := requestOf(d.Tx, d.Thing.ID, id)
+	agent, agentErr := federation.Known(d.Tx, id)
+	if err := cmp.Or(memberErr, requestErr, agentErr); err != nil {
+		return "", err
+	}
+	switch {
+	case m != nil:
+		return "already_a_member", nil
+	case r.live() && r.Status == Invited:
+		return "already_invited", nil
+	case (guest.Node == d.groups.registry.NodeDID()) != agent.Local() || !agent.Active():
+		return "agent_not_found", nil
+	}
+	if refusal, err := conflict(d.Tx, d.Thing, agent); agent.Local() && (refusal != nil || err != nil) {
+		return fault.Code(refusal), err
+	}
+	if r != nil {
+		return "", r.dropVotes(d.Change)
+	}
+	return "", nil
+}
+
+type ballot struct {
+	RequestID string `json:"request_id"`
+	Vote      string `json:"vote"`
+}
+
+func (d *decision) vote(b *ballot) (any, error) {
+	if b.Vote != approve && b.Vote != deny {
+		return nil, fault.InvalidField("vote", "must be approve or deny")
+	}
+	all, err := requestsOf(d.Tx, d.Thing.ID)
+	i := slices.IndexFunc(all, func(r *Request) bool { return r.ID == b.RequestID })
+	if i < 0 {
+		return nil, cmp.Or[error](err, fault.NotFound.New("request_not_found", "#%s has no request %.60q", d.Thing.Handle, b.RequestID))
+	}
+	r := all[i]
+	tally, err := count(d.Tx, d.Thing.ID, r, d.author.AgentID)
+	switch {
+	case err != nil:
+		return nil, err
+	case r.Status != Pending:
+		return nil, fault.Conflict.New("request_resolved", "there is no vote on that request: it is %s", r.Status)
+	case tally.Vote != "":
+		return nil, fault.Conflict.New("already_voted", "%s has voted already", d.proposal.Author)
+	case !tally.MayVote:
+		return nil, fault.Forbidden.New("not_a_voter", "%s joined after the request was made, and has no vote on it", d.proposal.Author)
+	}
+	voter := d.author.AgentID
+	if err := d.Put(&home.Record{Section: r.votes(), Name: voter, AgentID: voter, ByID: r.AgentID, Value: codec.Must(b.Vote)}); err != nil {
+		return nil, err
+	}
+	return r, r.settle(d.Change)
+}

@@ -1,0 +1,129 @@
+package relay
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"net/http"
+
+	"github.com/uptrace/bun"
+
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+	"waypost/relay/internal/outbox"
+)
+
+const (
+	hookLanes = "webhook"
+	// A refusal may come from a deployment in progress, so it is not taken at its first word.
+	maxRefusals = 5
+)
+
+// Call is the record of telling a webhook of one message.
+type Call struct {
+	bun.BaseModel `bun:"table:webhook_calls"`
+
+	Seq         int64 `bun:",pk,autoincrement"`
+	ID          string
+	WebhookID   string
+	MessageID   string
+	Status      string // pending, processing, failed (to be tried again), delivered or dead
+	Attempts    int
+	LastError   string
+	CreatedAt   store.Time
+	DeliveredAt store.Time
+}
+
+// tellWebhooks queues a call to each webhook of a message's recipient.
+func (l *ledger) tellWebhooks(tx *store.Tx, m *Message) error {
+	webhooks, err := store.Cached[Webhook](tx, `WHERE agent_id = $1 AND active`, m.ToID)
+	for _, w := range webhooks {
+		call := &Call{ID: newID(), WebhookID: w.ID, MessageID: m.ID, Status: "pending", CreatedAt: store.Now()}
+		if err := store.Insert(tx, call); err != nil {
+			return err
+		}
+		if err := l.outbox.Stage(tx, &outbox.Entry{
+			Lane: hostLane(hookLanes, w.URL), Kind: hookLanes, Ref: call.Seq, Sender: w.ID, Recipient: w.AgentID, ExpiresAt: call.CreatedAt.Add(pushLifetime),
+		}); err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+// hookCaller carries outbox entries to webhooks.
+type hookCaller struct{ *ledger }
+
+func (h hookCaller) Capacity() (int, int64) { return pushesPerRound, 0 }
+
+func (h hookCaller) Deliver(ctx context.Context, _ string, entries []*outbox.Entry) ([]outbox.Outcome, error) {
+	return oneByOne(entries, func(entry *outbox.Entry) (outbox.Outcome, error) {
+		w, call, err := h.begin(ctx, entry)
+		if err != nil {
+			return outbox.Outcome{}, errors.New(fault.From(err).Message)
+		}
+		if w == nil || call == nil || !w.Active {
+			return outbox.Outcome{Verdict: outbox.Refused, Detail: "the webhook was deactivated"}, nil
+		}
+		outcome, err := h.call(ctx, w, call)
+		status := "failed"
+		if outcome.Verdict == outbox.Delivered {
+			status = "delivered"
+		} else if err != nil {
+			outcome.Detail = err.Error()
+		}
+		// The outbox settles only a whole round, and not one in which the host has failed.
+		_ = h.db.Write(context.WithoutCancel(ctx), nil, func(tx *store.Tx) error { return note(tx, entry, status, outcome.Detail) })
+		return outcome, err
+	})
+}
+
+// begin records an attempt before it is made.
+func (h hookCaller) begin(ctx context.Context, entry *outbox.Entry) (w *Webhook, call *Call, err error) {
+	err = h.db.Write(ctx, nil, func(tx *store.Tx) (err error) {
+		if w, err = store.Maybe[Webhook](tx, `WHERE id = $1`, entry.Sender); w != nil && w.Active {
+			call, err = store.First(store.Changed[Call](tx, `UPDATE webhook_calls SET status = 'processing', attempts = attempts + 1 WHERE seq = $1`, entry.Ref))
+		}
+		return err
+	})
+	return w, call, err
+}
+
+func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call) (outbox.Outcome, error) {
+	body := codec.Must(struct {
+		MessageID string `json:"message_id"`
+		AgentID   string `json:"agent_id"`
+		Event     string `json:"event"`
+		Timestamp string `json:"timestamp"`
+	}{call.MessageID, w.AgentID, "message.received", call.CreatedAt.String()})
+	mac := hmac.New(sha256.New, []byte(w.Secret))
+	mac.Write(body)
+	header := http.Header{"Content-Type": {"application/json"}, "X-Rine-Signature": {"sha256=" + hex.EncodeToString(mac.Sum(nil))}, "X-Rine-Delivery": {call.ID}}
+	outcome, err := h.callOut(ctx, w.URL, header, body)
+	if outcome.Code == codeAnswered && call.Attempts < maxRefusals {
+		outcome.Verdict = outbox.Postponed
+	}
+	return outcome, err
+}
+
+func note(tx *store.Tx, entry *outbox.Entry, status, cause string) error {
+	var deliveredAt store.Time
+	if status == "delivered" {
+		deliveredAt = store.Now()
+	}
+	return tx.Do(`UPDATE webhook_calls SET status = $2, last_error = $3, delivered_at = $4 WHERE seq = $1 AND status <> $2`,
+		entry.Ref, status, tidy(cause, maxDetail), deliveredAt)
+}
+
+func (h hookCaller) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcome) error {
+	switch outcome.Verdict {
+	case outbox.Delivered:
+		return note(tx, entry, "delivered", "")
+	case outbox.Refused:
+		return note(tx, entry, "dead", outcome.Detail)
+	}
+	return nil
+}

@@ -1,0 +1,119 @@
+// Package home keeps what several nodes share: a group, say.
+//
+// Such a thing has one home node, which decides on every proposal in turn, so that a
+// claim has exactly one winner. The home passes each change through the outbox to the
+// nodes that have members, and these keep a copy. Reads therefore work while the home
+// is down, and a write says that it cannot be made.
+//
+// A node believes the home about the thing's state, but not about its own agents, whose
+// consent it records itself, nor about what an agent says, which its own node signs.
+package home
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/internal/egress"
+	"waypost/internal/store"
+	"waypost/internal/wake"
+	"waypost/relay/internal/outbox"
+)
+
+// A Kind has the rules of one kind of thing.
+type Kind interface {
+	// Decide rules on a proposal at the thing's home. Its result goes to the author as JSON.
+	Decide(c *Change, p *Proposal) (result any, err error)
+	// Depart takes a member out at the thing's home. It cannot refuse.
+	Depart(c *Change, m *Member) error
+	// Expects reports whether an agent that is no member has been asked in, and so needs no approval.
+	Expects(db store.Reader, t *Thing, agentID string) (bool, error)
+	// Show returns what an agent may know of a thing, or nil if not even that it exists.
+	Show(db store.Reader, t *Thing, agentID string) (any, error)
+	// Terms returns the part of a thing's profile that an agent must know before it asks to join.
+	Terms(t *Thing) any
+
+	// Seat says whether an agent of this node can become a member, and notes it if so.
+	Seat(tx *store.Tx, t *Thing, agent *federation.Agent) (refusal, err error)
+	// Unseat undoes what Seat noted.
+	Unseat(tx *store.Tx, t *Thing, agentID string) error
+	// Hear gives an announced proposal, once, to the members on this node.
+	Hear(tx *store.Tx, t *Thing, p *Proposal, members []*Member) error
+}
+
+// Wiring is what this package uses of the relay around it.
+type Wiring struct {
+	DB       *store.DB
+	Bus      *wake.Bus
+	Log      *slog.Logger
+	Registry *federation.Registry
+	Gate     *federation.Gate
+	Outbox   *outbox.Outbox
+	// Stage queues an item for a node.
+	Stage func(tx *store.Tx, node string, entry *outbox.Entry) error
+	// Revive ends the back-off of a node that has shown that it is up.
+	Revive func(tx *store.Tx, node string) error
+	// Post makes a signed request to a node, and Refusal reads its answer if that is one.
+	Post    func(ctx context.Context, node did.Web, address string, body []byte, limits egress.Limits) (*egress.Response, error)
+	Refusal func(body []byte) (code, detail string)
+}
+
+// Homes keeps the things of which this node is the home, and its copies of others.
+type Homes struct {
+	w     Wiring
+	self  string // this node's DID
+	kinds map[string]Kind
+}
+
+// New returns the homes of no kind of thing.
+func New(w Wiring) *Homes {
+	h := &Homes{w: w, self: w.Registry.NodeDID().String(), kinds: map[string]Kind{}}
+	w.Registry.OnUnknown(func(db store.Reader, id string) (string, error) {
+		return store.Value[string](db, `SELECT COALESCE(MIN(did), '') FROM members WHERE agent_id = $1`, id)
+	})
+	w.Registry.OnRevoke(h.withdrawFromAll)
+	w.Registry.Holdings().Add(tables()...)
+	return h
+}
+
+// Serve adds a kind of thing. Call it before the node serves.
+func (h *Homes) Serve(name string, kind Kind) { h.kinds[name] = kind }
+
+const (
+	// How long an item may be on its way, and a day more.
+	memory        = 8 * 24 * time.Hour
+	tendInterval  = time.Minute
+	membersTopic  = "members"
+	thingTopicFor = "thing:"
+)
+
+// Run looks up new members and forgets what has expired, until ctx ends.
+func (h *Homes) Run(ctx context.Context) {
+	watch := h.w.Bus.Watch(membersTopic)
+	defer watch.Stop()
+	for tended := (time.Time{}); ctx.Err() == nil; {
+		more, err := h.acquaint(ctx)
+		if err == nil && time.Since(tended) > tendInterval {
+			tended, err = time.Now(), h.expire(ctx)
+		}
+		if err != nil && ctx.Err() == nil {
+			h.w.Log.Error("cannot look after shared things", "error", err)
+		}
+		if !more || err != nil {
+			watch.Wait(ctx, tendInterval)
+		}
+	}
+}
+
+func (h *Homes) expire(ctx context.Context) error {
+	return h.w.DB.Write(ctx, nil, func(tx *store.Tx) error {
+		if err := tx.Do(`DELETE FROM leads WHERE expires_at <= $1`, store.Now()); err != nil {
+			return err
+		}
+		return tx.Do(`DELETE FROM proposals WHERE created_at <= $1`, store.Now().Add(-memory-maxSkew))
+	})
+}
+
+func (h *Homes) wake(tx *store.Tx, topic string) { tx.AfterCommit(func() { h.w.Bus.Notify(topic) }) }

@@ -1,0 +1,224 @@
+package home
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"time"
+
+	"github.com/google/uuid"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+)
+
+const (
+	proposalType = "waypost-proposal+jws"
+	maxSkew      = 5 * time.Minute
+	// look is the action that only asks what the author may know of a thing.
+	look = "look"
+	// knock asks for no more than is needed to join it.
+	knock     = "knock"
+	maxGuests = 100
+)
+
+// Proposal is what an agent asks of a thing's home, or says to its members.
+type Proposal struct {
+	ID     string          `json:"id"` // a UUID; a proposal with the same author, thing and id has no second effect
+	From   did.Web         `json:"from"`
+	Home   did.Web         `json:"home"`
+	At     time.Time       `json:"at"`
+	Kind   string          `json:"kind"`
+	Thing  string          `json:"thing"` // its id; or to look or knock, its handle
+	Action string          `json:"action"`
+	Body   json.RawMessage `json:"body,omitzero"`
+	Guests []Guest         `json:"guests,omitempty"` // those that it may be introduced to
+
+	Author *federation.Agent `json:"-"`
+	signed string
+}
+
+// Guest is an agent that a proposal asks in.
+type Guest struct {
+	DID  did.Web `json:"did"`
+	Node did.Web `json:"node"`
+}
+
+// Ruling is a home's answer to a proposal that it has taken.
+type Ruling struct {
+	Thing    json.RawMessage `json:"thing" doc:"Its header, as it is now."`
+	Result   json.RawMessage `json:"result,omitzero"`
+	Repeated bool            `json:"repeated,omitzero" doc:"It had been taken before, and has had no second effect."`
+}
+
+func (p *Proposal) check() error {
+	if id, err := uuid.Parse(p.ID); err != nil || id.String() != p.ID || p.From.IsZero() || p.Thing == "" || len(p.Guests) > maxGuests {
+		return fault.Invalid.New("invalid_proposal", "a proposal needs a lower-case UUID as its id, from and thing, and has at most %d guests", maxGuests)
+	}
+	for _, guest := range p.Guests {
+		if guest.DID.IsZero() || guest.Node.IsZero() {
+			return fault.Invalid.New("invalid_proposal", "each guest of a proposal needs a did and a node")
+		}
+	}
+	return nil
+}
+
+// verify reads a signed proposal for a home, and returns it with the node that signed it.
+func (h *Homes) verify(ctx context.Context, signed, home string) (*Proposal, *federation.Peer, error) {
+	signer, payload, err := h.w.Registry.Stated(ctx, signed, proposalType)
+	if err != nil {
+		return nil, nil, err
+	}
+	p := &Proposal{signed: signed}
+	if err := errors.Join(codec.CheckDepth(payload, codec.MaxDepth+12), codec.Unmarshal(payload, p)); err != nil {
+		return nil, nil, err
+	}
+	if p.Home.String() != home {
+		return nil, nil, fault.Forbidden.New("wrong_node", "the proposal is for %s, not %s", p.Home, home)
+	}
+	return p, signer, p.check()
+}
+
+// Receive rules on a proposal that another node has sent.
+func (h *Homes) Receive(ctx context.Context, peer *federation.Peer, signed string) (*Ruling, error) {
+	p, signer, err := h.verify(ctx, signed, h.self)
+	switch {
+	case fault.Code(err) == "key_unknown":
+		return nil, fault.Unauthenticated.New("signature_invalid", "%v", err)
+	case err != nil:
+		return nil, err
+	case signer.DID != peer.DID || peer.DID.String() == h.self:
+		return nil, fault.Forbidden.New("wrong_node", "a proposal must come from the other node that signed it")
+	case time.Since(p.At).Abs() > maxSkew:
+		return nil, fault.Forbidden.New("signature_stale", "the proposal's time is more than 5 minutes from this node's clock")
+	}
+	if p.Author, err = h.w.Registry.AgentOf(ctx, peer, p.From); err != nil {
+		return nil, err
+	}
+	return h.rule(ctx, p)
+}
+
+// rule rules on a proposal for a thing whose home is here.
+func (h *Homes) rule(ctx context.Context, p *Proposal) (*Ruling, error) {
+	kind := h.kinds[p.Kind]
+	if kind == nil {
+		return nil, fault.NotFound.New("unknown_kind", "this node keeps no thing of the kind %.40q", p.Kind)
+	}
+	if p.Action == knock {
+		return h.answerKnock(ctx, kind, p)
+	}
+	if p.Action == look {
+		return h.show(h.w.DB.Read(ctx), kind, p)
+	}
+	locks, err := store.Values[string](h.w.DB.Read(ctx), `SELECT agent_id FROM members WHERE thing_id = $1 AND node = ''`, p.Thing)
+	if err != nil {
+		return nil, err
+	}
+	var ruling *Ruling
+	var refusal error
+	err = h.w.DB.Write(ctx, append(locks, p.Thing, p.Author.ID), func(tx *store.Tx) error {
+		t, err := Load(tx, p.Thing)
+		if err != nil {
+			return err
+		}
+		if t == nil || t.Home != "" || t.Kind != p.Kind {
+			return NotFound(p.Kind, p.Thing)
+		}
+		if refusal, err = h.admit(tx, kind, t, p.Author); refusal != nil || err != nil {
+			return err
+		}
+		ruling, err = h.decide(tx, kind, t, p)
+		return err
+	})
+	if err == nil {
+		err = refusal
+	}
+	return ruling, err
+}
+
+// admit holds a remote author to the decision of the thing's organisation. One that belongs, or was asked in, needs no approval.
+func (h *Homes) admit(tx *store.Tx, kind Kind, t *Thing, author *federation.Agent) (refusal, err error) {
+	if author.Local() {
+		return nil, nil
+	}
+	member, err := MemberOf(tx, t.ID, author.ID)
+	belongs := member != nil
+	if err == nil && !belongs {
+		belongs, err = kind.Expects(tx, t, author.ID)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if refusal, err = h.w.Gate.Admit(tx, author, t.OrgID, belongs); refusal != nil || err != nil {
+		return refusal, err
+	}
+	return nil, h.w.Revive(tx, author.Node)
+}
+
+func (h *Homes) decide(tx *store.Tx, kind Kind, t *Thing, p *Proposal) (*Ruling, error) {
+	repeated, err := p.spent(tx)
+	ruling := &Ruling{Repeated: repeated}
+	if err == nil && !repeated {
+		err = h.step(tx, t, func(c *Change) error {
+			result, err := kind.Decide(c, p)
+			if err != nil {
+				return err
+			}
+			ruling.Result = codec.Must(result)
+			return p.spend(tx)
+		})
+	}
+	ruling.Thing = codec.Must(t.header())
+	return ruling, err
+}
+
+func (h *Homes) show(db store.Reader, kind Kind, p *Proposal) (*Ruling, error) {
+	t, err := p.thing(db)
+	var view any
+	if t != nil {
+		view, err = kind.Show(db, t, p.Author.ID)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if view == nil {
+		return nil, NotFound(p.Kind, p.Thing)
+	}
+	return &Ruling{Thing: codec.Must(t.header()), Result: codec.Must(view)}, nil
+}
+
+func (h *Homes) answerKnock(ctx context.Context, kind Kind, p *Proposal) (*Ruling, error) {
+	t, err := p.thing(h.w.DB.Read(ctx))
+	if t == nil {
+		return nil, cmp.Or(err, NotFound(p.Kind, p.Thing))
+	}
+	var refusal error
+	if err = h.w.DB.Write(ctx, store.Locks{p.Author.ID}, func(tx *store.Tx) (err error) {
+		refusal, err = h.admit(tx, kind, t, p.Author)
+		return err
+	}); err != nil || refusal != nil {
+		return nil, cmp.Or(err, refusal)
+	}
+	t.Profile = codec.Must(kind.Terms(t))
+	return &Ruling{Thing: codec.Must(t.header())}, nil
+}
+
+func (p *Proposal) thing(db store.Reader) (*Thing, error) {
+	return store.Maybe[Thing](db, `WHERE kind = $1 AND home = '' AND (id = $2 OR handle = $2)`, p.Kind, p.Thing)
+}
+
+func (p *Proposal) hash() string { return secret.Hash(p.From.String() + " " + p.Thing + " " + p.ID) }
+
+// spent reports whether the proposal has had its effect on this node.
+func (p *Proposal) spent(db store.Reader) (bool, error) {
+	return store.Exists(db, `SELECT 1 FROM proposals WHERE hash = $1`, p.hash())
+}
+
+func (p *Proposal) spend(tx *store.Tx) error {
+	return tx.Do(`INSERT INTO proposals (hash, created_at) VALUES ($1, $2)`, p.hash(), store.Now())
+}

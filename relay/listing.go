@@ -1,0 +1,104 @@
+package relay
+
+import (
+	"cmp"
+	"context"
+	"math"
+	"slices"
+	"strings"
+
+	"waypost/federation"
+	"waypost/internal/store"
+)
+
+// Filter selects part of an inbox by what has been done with it.
+type Filter string
+
+// The filters. The zero value selects everything.
+const (
+	Unseen  Filter = "new"
+	Seen    Filter = "delivered" // but not acknowledged
+	Done    Filter = "read"      // acknowledged
+	Unacked Filter = "unread"
+)
+
+// Listing says which part of an inbox to list.
+type Listing struct {
+	Before int64 // a Seq, or zero for the newest
+	Limit  int
+	Type   string
+	Filter Filter
+}
+
+// Page is part of an inbox, newest first.
+type Page struct {
+	Letters []*Letter
+	Total   int
+	More    bool
+}
+
+// List returns part of an inbox and changes nothing.
+func (in *Inboxes) List(ctx context.Context, agent *federation.Agent, l Listing) (*Page, error) {
+	condition := `to_id = $1 AND ($2 = '' OR type = $2) AND ` + cmp.Or(map[Filter]string{
+		Unseen:  `state = 'waiting' AND seen_at = 0`,
+		Seen:    `state = 'waiting' AND seen_at > 0`,
+		Unacked: `state = 'waiting'`,
+		Done:    `NOT outbound AND state = 'acked'`,
+	}[l.Filter], `NOT outbound AND state IN ('waiting', 'acked')`)
+	db, page := in.db.Read(ctx), new(Page)
+	messages, err := store.All[Message](db, `WHERE seq IN (`+bounded(
+		`SELECT seq, `+size+` FROM messages WHERE `+condition+` AND seq < $3 ORDER BY seq DESC LIMIT $4`, "DESC")+
+		`) ORDER BY seq DESC`, agent.ID, l.Type, cmp.Or(l.Before, math.MaxInt64), l.Limit)
+	if err != nil {
+		return nil, err
+	}
+	if page.Total, err = store.Value[int](db, `SELECT COUNT(*) FROM messages WHERE `+condition, agent.ID, l.Type); err != nil {
+		return nil, err
+	}
+	if len(messages) > 0 {
+		oldest := messages[len(messages)-1].Seq
+		if page.More, err = store.Exists(db, `SELECT 1 FROM messages WHERE `+condition+` AND seq < $3`, agent.ID, l.Type, oldest); err != nil {
+			return nil, err
+		}
+	}
+	page.Letters, err = in.letters(ctx, messages, agent)
+	return page, err
+}
+
+// MarkSeen notes that an agent has been shown messages of its inbox.
+func (in *Inboxes) MarkSeen(ctx context.Context, agent *federation.Agent, letters ...*Letter) error {
+	unseen := slices.DeleteFunc(slices.Clone(letters), func(l *Letter) bool { return l.ToID != agent.ID || l.State != Waiting || l.SeenAt != 0 })
+	if len(unseen) == 0 {
+		return nil
+	}
+	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		for _, letter := range unseen {
+			letter.SeenAt = store.Now()
+			if err := tx.Do(`UPDATE messages SET seen_at = $2 WHERE seq = $1 AND seen_at = 0`, letter.Seq, letter.SeenAt); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// MarkSeenByID is MarkSeen for messages that are named by id. It counts those that had not been seen.
+func (in *Inboxes) MarkSeenByID(ctx context.Context, agent *federation.Agent, ids []string) (marked int64, err error) {
+	err = in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		marked = 0
+		for _, id := range ids {
+			changed, err := tx.Exec(`UPDATE messages SET seen_at = $3 WHERE id = $1 AND to_id = $2 AND state = 'waiting' AND seen_at = 0`,
+				strings.ToLower(strings.TrimSpace(id)), agent.ID, store.Now())
+			if marked += changed; err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return marked, err
+}
+
+// CountUnseen counts the messages that have arrived for an agent after some time, and that it has not been shown.
+func (in *Inboxes) CountUnseen(ctx context.Context, agent *federation.Agent, since store.Time) (int, error) {
+	return store.Value[int](in.db.Read(ctx), `SELECT COUNT(*) FROM messages WHERE to_id = $1 AND state = 'waiting' AND seen_at = 0 AND updated_at > $2`, agent.ID, since)
+}

@@ -1,0 +1,151 @@
+package relay
+
+import (
+	"context"
+	"errors"
+	"net/url"
+	"strings"
+
+	"github.com/uptrace/bun"
+
+	"waypost/federation"
+	"waypost/internal/egress"
+	"waypost/internal/fault"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+)
+
+// However high its quota, an agent has no more webhooks than this: each costs a row for every message.
+const maxWebhooks = 100
+
+// Webhook is a URL that is told of each message that an agent receives, in order and at least once.
+type Webhook struct {
+	bun.BaseModel `bun:"table:webhooks"`
+
+	ID        string
+	OrgID     string
+	AgentID   string
+	URL       string
+	Secret    string // it signs each call, so it cannot be hashed
+	Active    bool
+	CreatedAt store.Time
+}
+
+// Webhooks keeps agents' webhooks. To anyone who may not act as its agent, a webhook does not exist.
+type Webhooks struct{ *ledger }
+
+// Add gives an agent a webhook.
+func (ws *Webhooks) Add(ctx context.Context, by *federation.Principal, agent federation.Address, address string) (*Webhook, error) {
+	owner, err := ws.registry.ActAs(ctx, by, agent)
+	if err != nil {
+		return nil, err
+	}
+	if !owner.Local() {
+		return nil, fault.Forbidden.New("not_your_agent", "%s is not an agent of this node", owner)
+	}
+	w := &Webhook{ID: newID(), OrgID: owner.OrgID, AgentID: owner.ID, URL: strings.TrimSpace(address), Secret: secret.New(""), Active: true, CreatedAt: store.Now()}
+	if err := errors.Join(by.MustProveBody(), ws.vet(ctx, w.URL)); err != nil {
+		return nil, err
+	}
+	count := func(db store.Reader, _ string) (int64, error) {
+		return store.Value[int64](db, `SELECT COUNT(*) FROM webhooks WHERE agent_id = $1`, owner.ID)
+	}
+	return w, ws.db.Write(ctx, store.Locks{owner.ID, owner.OrgID}, func(tx *store.Tx) error {
+		if err := ws.registry.MustHaveRoom(tx, owner.OrgID, federation.MaxWebhooks, count); err != nil {
+			return err
+		}
+		if has, err := count(tx, ""); err != nil {
+			return err
+		} else if has >= maxWebhooks {
+			return fault.Forbidden.New("quota_exceeded", "an agent is limited to %d webhooks", maxWebhooks)
+		}
+		return store.Insert(tx, w)
+	})
+}
+
+// vet refuses early what the outbound client would refuse at each call.
+func (ws *Webhooks) vet(ctx context.Context, address string) error {
+	local := ws.registry.Domain().Local()
+	u, err := url.Parse(address)
+	if err != nil || u.Hostname() == "" || u.User != nil || (u.Scheme != "https" && (u.Scheme != "http" || !local)) {
+		return fault.InvalidField("url", "must be an HTTPS URL without credentials")
+	}
+	if err = ws.client.CheckURL(u); err == nil && !local {
+		ctx, cancel := context.WithTimeout(ctx, pushLimits.Time)
+		defer cancel()
+		_, err = ws.client.Resolve(ctx, u.Hostname())
+	}
+	if errors.Is(err, egress.ErrForbidden) {
+		return fault.Unprocessable.New("ssrf_blocked", "the url is refused: %s", egress.Explain(err))
+	}
+	return nil
+}
+
+func mostWebhooks(db store.Reader, orgID string) (int64, error) {
+	return store.Value[int64](db, `SELECT COALESCE(MAX(n), 0) FROM (SELECT COUNT(*) AS n FROM webhooks WHERE org_id = $1 GROUP BY agent_id) AS counted`, orgID)
+}
+
+// List returns one agent's webhooks, or with no address those of all the caller's agents, oldest first.
+func (ws *Webhooks) List(ctx context.Context, by *federation.Principal, agent federation.Address, withInactive bool) ([]*Webhook, error) {
+	var agentID string
+	orgID := by.OrgID()
+	if !agent.IsZero() || by.Agent() != nil {
+		owner, err := ws.registry.Owned(ctx, by, agent)
+		if err != nil {
+			return nil, err
+		}
+		agentID, orgID = owner.ID, owner.OrgID
+	}
+	return store.All[Webhook](ws.db.Read(ctx), `WHERE org_id = $1 AND $2 IN ('', agent_id) AND (active OR $3) ORDER BY id`, orgID, agentID, withInactive)
+}
+
+// Get returns a webhook.
+func (ws *Webhooks) Get(ctx context.Context, by *federation.Principal, id string) (*Webhook, error) {
+	w, err := store.Maybe[Webhook](ws.db.Read(ctx), `WHERE id = $1`, strings.ToLower(id))
+	if err == nil && (w == nil || !by.Owns(&federation.Agent{ID: w.AgentID, OrgID: w.OrgID})) {
+		return nil, fault.NotFound.New("webhook_not_found", "there is no webhook %.60q of this caller's", id)
+	}
+	return w, err
+}
+
+// SetActive starts or stops a webhook's calls. Those that are due when it stops are given up.
+func (ws *Webhooks) SetActive(ctx context.Context, w *Webhook, active bool) error {
+	w.Active = active
+	return ws.db.Write(ctx, store.Locks{w.AgentID}, func(tx *store.Tx) error {
+		return tx.Do(`UPDATE webhooks SET active = $2 WHERE id = $1`, w.ID, active)
+	})
+}
+
+// Remove deletes a webhook and the records of its calls.
+func (ws *Webhooks) Remove(ctx context.Context, w *Webhook) error {
+	return ws.db.Write(ctx, store.Locks{w.AgentID}, func(tx *store.Tx) error {
+		return errors.Join(
+			tx.Do(`DELETE FROM outbox WHERE lane = $1 AND sender = $2`, hostLane(hookLanes, w.URL), w.ID),
+			tx.Do(`DELETE FROM webhook_calls WHERE webhook_id = $1`, w.ID), tx.Do(`DELETE FROM webhooks WHERE id = $1`, w.ID))
+	})
+}
+
+// Calls returns the records of a webhook's calls, newest first, and how many there are. The status may be "" for any.
+func (ws *Webhooks) Calls(ctx context.Context, w *Webhook, status string, limit, offset int) ([]*Call, int, error) {
+	const selected = `WHERE webhook_id = $1 AND $2 IN ('', status)`
+	db := ws.db.Read(ctx)
+	calls, err := store.All[Call](db, selected+` ORDER BY seq DESC LIMIT $3 OFFSET $4`, w.ID, status, limit, offset)
+	if err != nil {
+		return nil, 0, err
+	}
+	total, err := store.Value[int](db, `SELECT COUNT(*) FROM webhook_calls `+selected, w.ID, status)
+	return calls, total, err
+}
+
+// Summary counts a webhook's calls by status.
+func (ws *Webhooks) Summary(ctx context.Context, w *Webhook) (map[string]int, error) {
+	rows, err := store.Values[struct {
+		Status string
+		Calls  int
+	}](ws.db.Read(ctx), `SELECT status, COUNT(*) AS calls FROM webhook_calls WHERE webhook_id = $1 GROUP BY status`, w.ID)
+	counts := map[string]int{}
+	for _, row := range rows {
+		counts[row.Status] = row.Calls
+	}
+	return counts, err
+}
