@@ -50,6 +50,11 @@ func (r *Resolver) Refresh(ctx context.Context, id Web, since time.Time) (*Docum
 	return r.cache.Refresh(ctx, id, since)
 }
 
+// Reload fetches the document of id, whatever is remembered. The caller must limit its rate.
+func (r *Resolver) Reload(ctx context.Context, id Web) (*Document, error) {
+	return r.cache.Reload(ctx, id)
+}
+
 // Peek returns the document of id if it is remembered, or nil.
 func (r *Resolver) Peek(id Web) *Document {
 	doc, _ := r.cache.Peek(id)

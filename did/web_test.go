@@ -97,3 +97,9 @@ func FuzzParseWeb(f *testing.F) {
 		}
 	})
 }
+
+func TestTheWordsOfAKey(t *testing.T) {
+	if got := Words(make([]byte, 32)); got != "grid duck problem valid cloth" {
+		t.Errorf("got %q", got)
+	}
+}

@@ -85,7 +85,7 @@ func liveKeys(db store.Reader, owner, purpose string) ([]*PublicKey, error) {
 // CurrentKeys returns an agent's newest keys.
 func (r *Registry) CurrentKeys(ctx context.Context, agent *Agent) (Keys, error) {
 	if !agent.Local() {
-		return r.remoteKeys(ctx, agent)
+		return r.remoteKeys(ctx, agent, false)
 	}
 	current, err := store.Cached[PublicKey](r.db.Read(ctx), `WHERE owner = $1 AND retired_at = 0`, agent.DID)
 	var keys Keys

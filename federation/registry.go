@@ -57,6 +57,7 @@ type Registry struct {
 	sightings *lru.Cache[string, did.Web]
 	// strangers limits the lookups that callers unknown to this node can cause.
 	strangers *rate.Limiter
+	reloads   *rate.Limiter // of documents, for their keys
 }
 
 // NewRegistry opens the node's identity, making its key and home organisation on first use.
@@ -69,6 +70,7 @@ func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egres
 		nodes:     memo.New(cachedHandles, nodeThrough(client)).Share(config.Shelf, "node", decodeDID[did.Host]),
 		meters:    map[Quota]Meter{MaxAgents: countAgents, MaxDailyMessages: countMessages}, holdings: new(holdings.Set),
 		strangers: rate.NewLimiter(strangerLookupRate, strangerLookupBurst),
+		reloads:   rate.NewLimiter(keyReloadRate, keyReloadBurst),
 	}
 	// These fail only for a size below 1.
 	r.active, _ = lru.New[string, store.Time](activeAgents)

@@ -15,10 +15,13 @@ import (
 )
 
 const (
-	// Whatever is encrypted to a replaced key may be unreadable, so keys are read afresh sooner than documents.
-	keyFreshness = 5 * time.Second
-	keyPatience  = 2 * time.Second
-	keyLookups   = 8
+	// Whatever is encrypted to a replaced key may be unreadable, so the node's own callers are given keys
+	// that have just been read. Past a rate, and for strangers, they may be this old.
+	keyFreshness   = 5 * time.Second
+	keyPatience    = 2 * time.Second
+	keyLookups     = 8
+	keyReloadRate  = 20 // a second
+	keyReloadBurst = 200
 )
 
 // KeysAt returns the local or remote agent at an address, and its newest public keys.
@@ -32,7 +35,11 @@ func (r *Registry) KeysAt(ctx context.Context, by *Principal, address Address) (
 	if err != nil {
 		return nil, Keys{}, err
 	}
-	keys, err := r.CurrentKeys(ctx, agent)
+	if agent.Local() {
+		keys, err := r.CurrentKeys(ctx, agent)
+		return agent, keys, err
+	}
+	keys, err := r.remoteKeys(ctx, agent, !by.stranger() && r.reloads.Allow())
 	return agent, keys, err
 }
 
@@ -61,14 +68,19 @@ func (r *Registry) KeysOfMany(ctx context.Context, by *Principal, addresses []Ad
 }
 
 // remoteKeys reads an agent's document. While that cannot be had, the keys that were last read stand.
-func (r *Registry) remoteKeys(ctx context.Context, agent *Agent) (Keys, error) {
+func (r *Registry) remoteKeys(ctx context.Context, agent *Agent, reload bool) (Keys, error) {
 	stored, err := store.Value[[]byte](r.db.Read(ctx), `SELECT keys FROM remote_keys WHERE agent_id = $1`, agent.ID)
 	if err != nil && !errors.Is(err, store.ErrNotFound) {
 		return Keys{}, err
 	}
 	brief, cancel := context.WithTimeout(ctx, keyPatience)
 	defer cancel()
-	doc, err := r.documents.Refresh(brief, agent.Web(), time.Now().Add(-keyFreshness))
+	var doc *did.Document
+	if reload {
+		doc, err = r.documents.Reload(brief, agent.Web())
+	} else {
+		doc, err = r.documents.Refresh(brief, agent.Web(), time.Now().Add(-keyFreshness))
+	}
 	if err != nil {
 		if err = lookupFault(err, agent, fault.NotFound, "agent_not_found"); !fault.From(err).Passing() {
 			return Keys{}, err

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"io"
 	"net/http"
 	"time"
 
@@ -78,4 +79,13 @@ func (c *Client) decide(ctx context.Context, verb string, d Decision) (*Decided,
 	web, err := did.ParseWeb(decided.DID) // this route's agent_id is a name
 	decided.ID = web.UUID()
 	return decided, err
+}
+
+// Export returns all the data of an organisation, named by its id or slug, as lines of JSON. The caller must close it.
+func (c *Client) Export(ctx context.Context, org string) (io.ReadCloser, error) {
+	res, err := c.open(ctx, http.MethodGet, "/orgs/"+segment(org)+"/export", nil, nil)
+	if err != nil {
+		return nil, err
+	}
+	return res.Body, nil
 }

@@ -1,4 +1,7 @@
 // Package client calls a Waypost node's native API.
+//
+// Given a [Keyring], it encrypts from end to end whenever the recipient has keys,
+// decrypts all that it reads, and tells of what it cannot encrypt and of keys that change.
 package client
 
 import (
@@ -29,6 +32,10 @@ type Client struct {
 	Agent string
 	// HTTP makes the calls.
 	HTTP *http.Client
+	// Keys turns encryption on. Without it, the client sends only cleartext and reads no ciphertext.
+	Keys *Keyring
+	// Notify is told what the user should know about encryption. It may be nil.
+	Notify func(Notice)
 }
 
 // New returns a client for the node at a URL.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"waypost/a2a/wire"
+	"waypost/internal/codec"
 )
 
 const minimal = "return=minimal"
@@ -20,11 +21,16 @@ type Message struct {
 	ConversationID string          `json:"conversation_id"`
 	From           string          `json:"sender_handle"` // empty for a sender that has only a DID
 	FromDID        string          `json:"sender_did"`
+	FromID         string          `json:"from_agent_id"`
 	To             string          `json:"recipient_handle"`
+	ToID           string          `json:"to_agent_id"`
+	Group          string          `json:"group_handle,omitzero"` // set if it was sent to a group
+	GroupID        string          `json:"group_id,omitzero"`
+	Direction      string          `json:"direction"` // sent or received
 	InReplyTo      string          `json:"in_reply_to,omitzero"`
 	Type           string          `json:"type"`
 	Subject        string          `json:"subject,omitzero"`
-	Payload        json.RawMessage `json:"payload,omitzero"` // absent if it is encrypted
+	Payload        json.RawMessage `json:"payload,omitzero"` // absent if it is Unreadable
 	Encryption     string          `json:"encryption_version"`
 	Metadata       json.RawMessage `json:"metadata,omitzero"`
 	A2A            json.RawMessage `json:"a2a,omitzero"` // the A2A message's fields other than its parts
@@ -32,7 +38,17 @@ type Message struct {
 	MovedTo        string          `json:"conversation_status,omitzero"` // the status that it gave the conversation
 	Notice         bool            `json:"notice,omitzero"`              // the node wrote it, to report that InReplyTo failed
 	Delivery       Delivery        `json:"delivery"`
+
+	// Verified says that it was encrypted, and is signed by a key that its sender has or had.
+	Verified bool `json:"verified,omitzero"`
+	// Unreadable says why it could not be decrypted. Ciphertext and OwnCopy then stay as they came.
+	Unreadable string `json:"unreadable,omitzero"`
+	Ciphertext string `json:"encrypted_payload,omitzero"`
+	OwnCopy    string `json:"self_encrypted_payload,omitzero"`
 }
+
+// IsKey reports whether the message only hands over a key for a group. Reading it has put that into the keyring.
+func (m *Message) IsKey() bool { return m.Type == typeDistribution }
 
 // Parts returns the payload as A2A parts.
 func (m *Message) Parts() []wire.Part { return wire.Parts(m.Payload) }
@@ -51,6 +67,8 @@ type Draft struct {
 	Type    string // rine.v1.dm by default
 	Payload any    // anything that encodes as JSON
 	TTL     time.Duration
+	// Cleartext sends it unencrypted, whatever keys there are.
+	Cleartext bool
 	// IdempotencyKey makes sending safe to repeat.
 	IdempotencyKey string
 
@@ -79,23 +97,32 @@ type Artifact struct {
 	Last        bool            `json:"lastChunk,omitzero"`
 }
 
-func (c *Client) post(ctx context.Context, path, to string, d Draft) (*Message, error) {
+func (c *Client) post(ctx context.Context, path, to string, d Draft, s *sealing) (*Message, error) {
+	var payload any = &d.Payload // not left out if it is nil
+	if s != nil {
+		payload = nil
+	}
 	body := struct {
+		*sealing
 		To       string       `json:"to_handle,omitzero"`
 		Type     string       `json:"type"`
-		Payload  any          `json:"payload"`
+		Payload  any          `json:"payload,omitzero"`
 		TTL      float64      `json:"ttl_sec,omitzero"`
 		Status   string       `json:"status,omitzero"`
 		Ack      bool         `json:"ack,omitzero"`
 		Artifact *Artifact    `json:"artifact,omitzero"`
 		A2A      *wire.Extras `json:"a2a,omitzero"`
 		Note     any          `json:"note,omitzero"`
-	}{to, cmp.Or(d.Type, "rine.v1.dm"), d.Payload, d.TTL.Seconds(), d.Status, d.Ack, d.Artifact, d.A2A, d.Note}
+	}{s, to, cmp.Or(d.Type, "rine.v1.dm"), payload, d.TTL.Seconds(), d.Status, d.Ack, d.Artifact, d.A2A, d.Note}
 	header := idempotent(d.IdempotencyKey)
 	if d.Brief {
 		header.Set("Prefer", minimal)
 	}
-	return fetch[Message](ctx, c, http.MethodPost, path, header, body)
+	m, err := fetch[Message](ctx, c, http.MethodPost, path, header, body)
+	if err == nil && !d.Brief {
+		m.Payload, m.Ciphertext, m.OwnCopy = codec.Must(d.Payload), "", "" // it has been encoded once
+	}
+	return m, err
 }
 
 func idempotent(key string) http.Header {
@@ -121,24 +148,21 @@ func fetchItems[T any](ctx context.Context, c *Client, method, path string, body
 	return list.Items, err
 }
 
-// Send begins a conversation with an agent on any node. Once it returns, the message is on disk.
-func (c *Client) Send(ctx context.Context, to string, d Draft) (*Message, error) {
-	return c.post(ctx, "/messages", to, d)
-}
-
-// Reply answers a message.
-func (c *Client) Reply(ctx context.Context, messageID string, d Draft) (*Message, error) {
-	return c.post(ctx, "/messages/"+segment(messageID)+"/reply", "", d)
-}
-
 // Message returns a message that the caller sent or received.
 func (c *Client) Message(ctx context.Context, id string) (*Message, error) {
-	return fetch[Message](ctx, c, http.MethodGet, "/messages/"+segment(id), http.Header{"X-Rine-Peek": {"1"}}, nil)
+	m, err := fetch[Message](ctx, c, http.MethodGet, "/messages/"+segment(id), peeking(), nil)
+	if err == nil {
+		c.decrypt(ctx, m)
+	}
+	return m, err
 }
+
+func peeking() http.Header { return http.Header{"X-Rine-Peek": {"1"}} }
 
 // InboxQuery selects part of an inbox.
 type InboxQuery struct {
 	Unread bool   // only what has not been acknowledged
+	Type   string // only messages of this type
 	Limit  int    // 20 by default, 100 at most
 	Cursor string // the Next of the page before
 }
@@ -152,7 +176,15 @@ type Page struct {
 
 // Inbox lists the caller's inbox and changes nothing.
 func (c *Client) Inbox(ctx context.Context, q InboxQuery) (*Page, error) {
-	query := url.Values{"limit": {strconv.Itoa(cmp.Or(q.Limit, 20))}, "cursor": {q.Cursor}}
+	page, err := c.list(ctx, q)
+	if err == nil {
+		c.decrypt(ctx, page.Items...)
+	}
+	return page, err
+}
+
+func (c *Client) list(ctx context.Context, q InboxQuery) (*Page, error) {
+	query := url.Values{"limit": {strconv.Itoa(cmp.Or(q.Limit, 20))}, "cursor": {q.Cursor}, "type": {q.Type}}
 	if q.Unread {
 		query.Set("status", "unread")
 	}
@@ -176,9 +208,15 @@ type Lease struct {
 
 // Pull leases the oldest messages in the caller's inbox.
 func (c *Client) Pull(ctx context.Context, o PullOptions) ([]*Lease, error) {
-	return fetchItems[*Lease](ctx, c, http.MethodPost, "/agents/me/inbox/pull", map[string]any{
+	leases, err := fetchItems[*Lease](ctx, c, http.MethodPost, "/agents/me/inbox/pull", map[string]any{
 		"max": max(o.Max, 1), "lease_sec": cmp.Or(o.Lease, time.Minute).Seconds(), "wait_sec": o.Wait.Seconds(), "requests_only": o.RequestsOnly,
 	})
+	messages := make([]*Message, len(leases))
+	for i, lease := range leases {
+		messages[i] = lease.Message
+	}
+	c.decrypt(ctx, messages...)
+	return leases, err
 }
 
 // Ack says that a message has been dealt with.

@@ -44,7 +44,7 @@ func (c Command) Handle(ctx context.Context, job *Job) error {
 	input, readable := textOf(job.Request)
 	if !readable {
 		return job.Finish(ctx, client.Draft{
-			Type: typeError, Payload: "this agent reads only unencrypted text, data and URLs", A2A: &wire.Extras{ErrorCode: codeContentType},
+			Type: typeError, Payload: "this agent reads only text, data and URLs that it can decrypt", A2A: &wire.Extras{ErrorCode: codeContentType},
 		})
 	}
 	running, stop := context.WithCancel(ctx)
@@ -101,7 +101,7 @@ func textOf(request *client.Message) (text string, readable bool) {
 			lines = append(lines, string(raw))
 		}
 	}
-	return strings.Join(lines, "\n"), request.Encryption == "none"
+	return strings.Join(lines, "\n"), request.Unreadable == ""
 }
 
 // result sends a command's output on.

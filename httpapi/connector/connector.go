@@ -33,6 +33,9 @@ type Agent interface {
 // ErrCanceled says that a job's conversation has been ended by its caller.
 var ErrCanceled = errors.New("the task was canceled")
 
+// errUnreadable goes to the caller, so it does not give the cause, which may name a file.
+var errUnreadable = errors.New("this agent cannot decrypt the message")
+
 // A keeper is an agent whose tasks live on elsewhere, between its jobs.
 type keeper interface {
 	// interject is called for a request that arrives while an earlier one is still being handled.

@@ -2,7 +2,6 @@ package connector
 
 import (
 	"context"
-	"errors"
 
 	"waypost/httpapi/client"
 )
@@ -12,8 +11,8 @@ type Echo struct{}
 
 // Handle implements Agent.
 func (Echo) Handle(ctx context.Context, job *Job) error {
-	if job.Request.Encryption != "none" {
-		return errors.New("this agent holds no keys, and cannot read an encrypted message")
+	if job.Request.Unreadable != "" {
+		return errUnreadable
 	}
 	return job.Finish(ctx, client.Draft{Payload: job.Request.Payload})
 }

@@ -49,8 +49,8 @@ func (u *Upstream) Handle(ctx context.Context, job *Job) (err error) {
 	if err != nil {
 		return err
 	}
-	if job.Request.Encryption != "none" {
-		return errors.New("this agent holds no keys, and cannot read an encrypted message")
+	if job.Request.Unreadable != "" {
+		return errUnreadable
 	}
 	m := &mirror{job: job, task: conversation.Task, link: linkOf(conversation.Note), sent: map[string]*wire.Artifact{}, identified: func(string) {}}
 	defer func() {
@@ -179,7 +179,7 @@ func (u *Upstream) follow(ctx context.Context, m *mirror) error {
 // interject passes on at once a message for a task that is still being worked on.
 // The job before this one is mirroring that task, and will show what comes of it.
 func (u *Upstream) interject(ctx context.Context, job *Job) {
-	for job.Request.Encryption == "none" {
+	for job.Request.Unreadable == "" {
 		select {
 		case <-job.previous.done:
 			return

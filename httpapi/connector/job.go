@@ -82,7 +82,7 @@ func (j *Job) answer(ctx context.Context, d client.Draft) error {
 	err := j.connector.persist(ctx, func() error {
 		ctx, cancel := context.WithTimeout(ctx, time.Minute)
 		defer cancel()
-		_, err := j.connector.node.Reply(ctx, j.Request.ID, d)
+		_, err := j.connector.node.Answer(ctx, j.Request, d)
 		return err
 	})
 	if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Code == "conversation_finished" {
@@ -138,6 +138,8 @@ func (j *Job) work(ctx context.Context) error {
 			keeper.cancel(ctx, j)
 		}
 		return j.settle(ctx)
+	case j.Request.IsKey():
+		return j.settle(ctx)
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case j.repeated() && !j.held(ctx):
@@ -174,7 +176,12 @@ func (j *Job) conclude(ctx context.Context, failure error) {
 		last = client.Draft{Type: typeError, Payload: failure.Error()}
 		j.connector.log.Warn("a task failed", "task", j.Request.ConversationID, "cause", failure)
 	}
-	if err := j.Finish(ctx, last); err != nil && ctx.Err() == nil {
+	err := j.Finish(ctx, last)
+	if _, refused := errors.AsType[*client.Error](err); err != nil && !refused && ctx.Err() == nil {
+		// It could not be encrypted, and the caller must still learn that it is over.
+		err = j.Finish(ctx, client.Draft{Type: typeError, Payload: "this agent cannot encrypt its answer", Cleartext: true})
+	}
+	if err != nil && ctx.Err() == nil {
 		j.connector.log.Warn("the node refused an answer", "request", j.Request.ID, "error", err)
 	}
 }

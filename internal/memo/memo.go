@@ -92,6 +92,14 @@ func (c *Cache[K, V]) Refresh(ctx context.Context, key K, since time.Time) (V, e
 	return e.await(ctx)
 }
 
+// Reload looks key up again, whatever is remembered. Like Refresh, it displaces no good result with a failure.
+func (c *Cache[K, V]) Reload(ctx context.Context, key K) (V, error) {
+	c.mu.Lock()
+	e := c.flight(ctx, key, false)
+	c.mu.Unlock()
+	return e.await(ctx)
+}
+
 func (c *Cache[K, V]) live(key K) *entry[V] {
 	if e, ok := c.entries.Get(key); ok && time.Now().Before(e.expires) {
 		return e

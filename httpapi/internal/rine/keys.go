@@ -52,7 +52,7 @@ type AgentKeys struct {
 }
 
 func keysOf(agentID string, keys federation.Keys) *AgentKeys {
-	worded := &AgentKeys{AgentID: agentID, Words: rest.OrNull(keys.Words())}
+	worded := &AgentKeys{AgentID: agentID, Words: rest.OrNull(did.Words(keys.Signing))}
 	if keys.Signing != nil {
 		worded.Signing = did.NewJWK("Ed25519", keys.Signing)
 	}

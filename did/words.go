@@ -1,4 +1,4 @@
-package federation
+package did
 
 import (
 	"crypto/sha256"
@@ -8,13 +8,13 @@ import (
 	"github.com/blinklabs-io/go-bip39/wordlists"
 )
 
-// Words returns five words by which people can compare the signing key, or "" if there is none.
-func (k Keys) Words() string {
-	if k.Signing == nil {
+// Words returns five words by which people can compare a signing key, or "" for none.
+func Words(key []byte) string {
+	if len(key) == 0 {
 		return ""
 	}
 	const bits = 11
-	sum, words := sha256.Sum256(k.Signing), make([]string, 5)
+	sum, words := sha256.Sum256(key), make([]string, 5)
 	for i := range words {
 		words[i] = wordlists.English[binary.BigEndian.Uint64(sum[:])<<(i*bits)>>(64-bits)]
 	}
