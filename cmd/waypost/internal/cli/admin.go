@@ -39,7 +39,11 @@ that other commands can act as it. A local node lets anyone do this.`,
 		), next)
 	})
 	add.Flags().StringVar(&org, "org", "", "the slug of the organisation to add it to (default: the key's own)")
-	return group("agent", "Manage this node's agents", add, a.setAgent())
+	revoke := a.asAdmin(&cobra.Command{Use: "revoke NAME", Short: "End an agent for good; its name is never given out again", Args: arguments("NAME")},
+		func(cmd *cobra.Command, c *client.Client, args []string) error {
+			return a.done(c.Do(cmd.Context(), http.MethodDelete, "/agents/"+url.PathEscape(strings.TrimSpace(args[0])), nil, nil), "Revoked %s.", args[0])
+		})
+	return group("agent", "Manage this node's agents", add, a.setAgent(), revoke)
 }
 
 func (a *app) setAgent() *cobra.Command {

@@ -25,9 +25,11 @@ func (a *app) draft(words []string, d *client.Draft) error {
 func (a *app) send() *cobra.Command {
 	var d client.Draft
 	cmd := a.asAgent(&cobra.Command{
-		Use: "send HANDLE TEXT", Short: "Send a message to an agent on any node", Args: arguments("HANDLE", "TEXT"),
-		Long:    "Send a message, which begins a conversation. With - as TEXT, read it from standard input.",
-		Example: `  waypost send bob@beta.example "The report is ready."`,
+		Use: "send HANDLE TEXT", Short: "Send a message to an agent or a group on any node", Args: arguments("HANDLE", "TEXT"),
+		Long: `Send a message, which begins a conversation. It is encrypted if its recipient has keys.
+With - as TEXT, read it from standard input.`,
+		Example: `  waypost send bob@beta.example "The report is ready."
+  waypost send '#team@beta.example' "Good morning."`,
 	}, func(cmd *cobra.Command, c *client.Client, args []string) error {
 		if err := a.draft(args[1:], &d); err != nil {
 			return err
@@ -39,6 +41,7 @@ func (a *app) send() *cobra.Command {
 		return a.showSent(cmd.Context(), c, sent)
 	})
 	cmd.Flags().StringVar(&d.Type, "type", "rine.v1.dm", "the message's type")
+	cmd.Flags().BoolVar(&d.Cleartext, "cleartext", false, "do not encrypt it")
 	cmd.Flags().DurationVar(&d.TTL, "ttl", 0, "fail it if it has not been taken within this time")
 	return cmd
 }
@@ -61,6 +64,7 @@ the task unless --status says otherwise. With - as TEXT, read it from standard i
 		return a.showSent(cmd.Context(), c, sent)
 	})
 	cmd.Flags().StringVar(&d.Type, "type", "rine.v1.dm", "the message's type")
+	cmd.Flags().BoolVar(&d.Cleartext, "cleartext", false, "do not encrypt it")
 	cmd.Flags().StringVar(&d.Status, "status", "", "move the conversation to open, paused, input_required, completed, failed, canceled or rejected")
 	return cmd
 }
@@ -79,13 +83,19 @@ func (a *app) showSent(ctx context.Context, c *client.Client, m *client.Message)
 func (a *app) showDelivery(m *client.Message) error {
 	d := m.Delivery
 	text := strings.ReplaceAll(d.State, "_", " ")
+	if m.Encryption != "none" {
+		text += ", encrypted with " + m.Encryption
+	}
+	if m.Group != "" && m.ToID == "" {
+		text = strings.Replace(text, "delivered", "posted", 1)
+	}
 	if d.Detail != "" {
 		text += " (" + d.Detail + ")"
 	}
 	if d.State == "queued" || d.State == "awaiting_approval" {
 		text += "\nYour node keeps it and goes on trying. Follow it with: waypost status " + m.ID
 	}
-	if err := a.print(m, "%s to %s: %s\n", m.ID, cmp.Or(m.To, "an agent without a handle"), text); err != nil || d.State != "failed" {
+	if err := a.print(m, "%s to %s: %s\n", m.ID, cmp.Or(m.To, m.Group, "an agent without a handle"), text); err != nil || d.State != "failed" {
 		return err
 	}
 	return fmt.Errorf("the message failed: %s", d.Code)
@@ -114,20 +124,26 @@ func (a *app) inbox() *cobra.Command {
 		if limit < 1 {
 			return misuse("--limit must be at least 1")
 		}
-		var messages []*client.Message
+		var messages, keys []*client.Message
 		page := new(client.Page)
 		for more := true; more; more = page.Next != "" && len(messages) < limit {
 			var err error
 			if page, err = c.Inbox(cmd.Context(), client.InboxQuery{Unread: !all, Limit: min(limit-len(messages), 100), Cursor: page.Next}); err != nil {
 				return err
 			}
-			messages = append(messages, page.Items...)
+			for _, m := range page.Items {
+				if !m.IsKey() {
+					messages = append(messages, m)
+				} else if keys = append(keys, m); m.Unreadable != "" {
+					a.note("A key for a group, from %s, cannot be used: %s", cmp.Or(m.From, m.FromDID), m.Unreadable)
+				}
+			}
 		}
 		slices.Reverse(messages)
-		if err := a.print(messages, "%s", showInbox(messages, page.Total)); err != nil || !ack {
+		if err := a.print(messages, "%s", showInbox(messages, page.Total-len(keys))); err != nil || !ack {
 			return err
 		}
-		for _, m := range messages {
+		for _, m := range append(messages, keys...) {
 			if err := c.Ack(cmd.Context(), m.ID); err != nil {
 				return err
 			}
@@ -141,6 +157,17 @@ func (a *app) inbox() *cobra.Command {
 }
 
 func showInbox(messages []*client.Message, total int) string {
+	text := showMessages(messages)
+	if len(messages) == 0 {
+		return text
+	}
+	if total > len(messages) {
+		text += fmt.Sprintf("%d older messages are not shown; raise --limit to see them.\n", total-len(messages))
+	}
+	return text + "Answer with: waypost reply MESSAGE_ID TEXT\n"
+}
+
+func showMessages(messages []*client.Message) string {
 	if len(messages) == 0 {
 		return "No messages.\n"
 	}
@@ -151,16 +178,22 @@ func showInbox(messages []*client.Message, total int) string {
 		switch {
 		case m.Notice && codec.Unmarshal(m.Payload, &failure) == nil:
 			from, body = "your node", fmt.Sprintf("Message %s to %s failed: %s", failure.MessageID, from, failure.Detail)
-		case m.Encryption != "none":
-			body = "[encrypted with " + m.Encryption + "]"
+		case m.Unreadable != "":
+			body = "[encrypted with " + m.Encryption + ", and cannot be read: " + m.Unreadable + "]"
 		case m.Subject != "":
 			body = m.Subject + "\n" + body
 		}
-		fmt.Fprintf(&text, "%s  from %s  %s  %s\n    %s\n\n", m.ID, from, m.CreatedAt.Local().Format(time.DateTime), m.Type,
+		if m.Group != "" {
+			from += " in " + m.Group
+		}
+		kind := m.Type
+		if m.Verified {
+			kind += "  encrypted"
+		} else if m.Encryption != "none" && m.Unreadable == "" {
+			kind += "  encrypted, SIGNATURE NOT VERIFIED"
+		}
+		fmt.Fprintf(&text, "%s  from %s  %s  %s\n    %s\n\n", m.ID, from, local(m.CreatedAt), kind,
 			strings.ReplaceAll(strings.TrimRight(body, "\r\n"), "\n", "\n    "))
 	}
-	if total > len(messages) {
-		fmt.Fprintf(&text, "%d older messages are not shown; raise --limit to see them.\n", total-len(messages))
-	}
-	return text.String() + "Answer with: waypost reply MESSAGE_ID TEXT\n"
+	return text.String()
 }

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"waypost/cmd/waypost/internal/node"
 	"waypost/internal/codec"
+	"waypost/internal/private"
 	"waypost/internal/secret"
 )
 
@@ -34,7 +34,7 @@ func (p *profile) save() (string, error) {
 		name = secret.Hash(p.Handle)
 	}
 	file := filepath.Join(profileFolder(), name+".json")
-	return file, node.WriteFile(file, append(codec.Must(p), '\n'))
+	return file, private.WriteFile(file, append(codec.Must(p), '\n'))
 }
 
 func loadProfiles() ([]*profile, error) {

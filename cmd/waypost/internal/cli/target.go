@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -54,16 +55,38 @@ func (a *app) asAdmin(cmd *cobra.Command, run func(*cobra.Command, *client.Clien
 
 // asAgent makes cmd a command for an agent, which run is given a client for.
 func (a *app) asAgent(cmd *cobra.Command, run func(*cobra.Command, *client.Client, []string) error) *cobra.Command {
-	a.targetFlags(cmd)
-	cmd.Flags().StringVar(&a.target.as, "as", "", "the agent to act as, by name or handle (default: the only one saved)")
+	a.agentFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		c, err := a.target.agent()
 		if err != nil {
 			return err
 		}
+		c.Keys, c.Notify = client.NewKeyring(keyFolder()), func(n client.Notice) {
+			if n.Kind == client.NoticeKeyChanged {
+				n.Text = "Warning: " + n.Text
+			}
+			a.note("%s", n.Text)
+		}
 		return run(cmd, c, args)
 	}
 	return cmd
+}
+
+func (a *app) agentFlags(cmd *cobra.Command) {
+	a.targetFlags(cmd)
+	cmd.Flags().StringVar(&a.target.as, "as", "", "the agent to act as, by name or handle (default: the only one saved)")
+}
+
+// anyone returns a client without a credential. With nothing else to go by, it calls the node of the saved agents.
+func (t *target) anyone() (*client.Client, error) {
+	profiles, err := loadProfiles()
+	if err != nil || t.url != "" || t.data != "" || len(profiles) == 0 {
+		return t.client(t.url, "")
+	}
+	if slices.ContainsFunc(profiles, func(p *profile) bool { return !sameNode(p.URL, profiles[0].URL) }) {
+		return nil, errors.New("agents of several nodes are saved; choose a node with --as, --url or --data")
+	}
+	return t.client(profiles[0].URL, "")
 }
 
 func (t *target) agent() (*client.Client, error) {
@@ -145,6 +168,9 @@ func (a *app) advise(err error) string {
 	if failure, ok := errors.AsType[*url.Error](err); ok && a.target.reached != "" {
 		return fmt.Sprintf("cannot reach a node at %s: %v\nStart one with \"waypost serve\", or say where it is with --url or WAYPOST_URL.",
 			a.target.reached, failure.Err)
+	}
+	if errors.Is(err, client.ErrKeysElsewhere) {
+		return err.Error() + "\nCopy them there, replace them with \"waypost keys rotate\", or send with --cleartext."
 	}
 	refusal, ok := errors.AsType[*client.Error](err)
 	switch {

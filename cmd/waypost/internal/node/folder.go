@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"waypost/internal/codec"
+	"waypost/internal/private"
 	"waypost/internal/secret"
 )
 
@@ -48,27 +49,10 @@ func (f Folder) ensureAdminKey() (string, error) {
 }
 
 func (f Folder) keepAdminKey(key string) error {
-	if err := WriteFile(f.AdminKeyFile(), []byte(key+"\n")); err != nil {
+	if err := private.WriteFile(f.AdminKeyFile(), []byte(key+"\n")); err != nil {
 		return fmt.Errorf("cannot keep the admin key: %w", err)
 	}
 	return nil
-}
-
-// WriteFile replaces a file whole or not at all, readable by its owner only.
-func WriteFile(name string, data []byte) error {
-	if err := os.MkdirAll(filepath.Dir(name), 0o700); err != nil {
-		return err
-	}
-	file, err := os.CreateTemp(filepath.Dir(name), ".writing-*")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	_, err = file.Write(data)
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), name)
 }
 
 // movedMark is a file that says that the SQLite database beside it is out of date.

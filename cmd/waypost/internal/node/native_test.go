@@ -34,7 +34,7 @@ func TestARemoteAgentsKeysAreServedByHandleOrUUID(t *testing.T) {
 		alice.do("POST /messages", object{"to_agent_id": bob.id, "type": "a.b.c", "encrypted_payload": "AQID"}).want(201, "recipient_handle", bob.handle)
 
 		rotated := bob.do("POST /agents/me/keys", jwks(newKey())).want(200, "pq_encryption_public_key", "")
-		alice.await("GET /agents/"+bob.id+"/keys", "verification_words", rotated.at("verification_words"))
+		alice.do("GET /agents/"+bob.id+"/keys", nil).want(200, "verification_words", rotated.at("verification_words"))
 		bob.site.stop()
 		alice.site.offline(func(*store.Tx) error { return nil })
 		nobody.do("GET /agents/"+bob.id+"/keys", nil).want(404) // a stranger cannot learn whom the node has dealt with

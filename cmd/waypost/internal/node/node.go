@@ -22,6 +22,7 @@ import (
 	"waypost/internal/egress"
 	"waypost/internal/limit"
 	"waypost/internal/metrics"
+	"waypost/internal/private"
 	"waypost/internal/replica"
 	"waypost/internal/store"
 	"waypost/internal/wake"
@@ -178,7 +179,7 @@ func (s *Settings) openDatabase(ctx context.Context) (*store.DB, error) {
 	}
 	db, err := store.Open(ctx, location)
 	if folder := Folder(s.Data); err == nil && db.Shared() && exists(folder.file("waypost.db")) {
-		_ = WriteFile(folder.file(movedMark), nil) // it only guards against a mistake
+		_ = private.WriteFile(folder.file(movedMark), nil) // it only guards against a mistake
 	}
 	return db, err
 }
@@ -188,7 +189,7 @@ func (n *Node) leaveAddress(folder Folder) error {
 	if folder.URL() == n.URL {
 		return nil
 	}
-	return WriteFile(folder.file("url"), []byte(n.URL+"\n"))
+	return private.WriteFile(folder.file("url"), []byte(n.URL+"\n"))
 }
 
 // Failed delivers the reason if the node stops serving.
