@@ -151,7 +151,11 @@ func (c *Client) identity(ctx context.Context, d *drawer) (identity *sealed.Iden
 		}
 		all, err := d.identities()
 		for _, identity = range all {
-			if own, _ := identity.Public(); same(own, published.public()) {
+			own, _ := identity.Public()
+			if published.PostQuantum == nil { // it need not be published
+				own.PostQuantum = nil
+			}
+			if same(own, published.public()) {
 				return nil
 			}
 		}
