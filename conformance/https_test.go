@@ -67,5 +67,6 @@ func TestHTTPSNodesPass(t *testing.T) {
 			t.Errorf("with only %v: exit code %d and %q, want 1 and %q", flags, o.code, o.stderr, want)
 		}
 	}
-	conform(t, binary, adminKey, slices.Concat(domains, trust, peer)...).mustPass(t, "ADM-1", "ADM-6", "ID-4", "ID-6")
+	conform(t, binary, adminKey, slices.Concat(domains, trust, peer)...).mustPass(t, "ADM-1", "ADM-6", "GRP-1", "GRP-2", "GRP-3",
+		"HOME-1", "HOME-10", "HOME-11", "HOME-12", "HOME-13", "HOME-2", "HOME-3", "HOME-7", "HOME-8", "HOME-9", "ID-4", "ID-6")
 }

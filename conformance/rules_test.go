@@ -17,12 +17,12 @@ func rulesIn(text, pattern string) (rules []string) {
 }
 
 func TestEveryRuleIsCheckedOrListedAsUncheckable(t *testing.T) {
-	defined := rulesIn(read(t, "docs/protocol.md"), `(?m)^- \*\*([A-Z0-9]+-\d+)\*\*`)
+	defined := rulesIn(read(t, "docs/protocol.md")+read(t, "docs/shared.md"), `(?m)^- \*\*([A-Z0-9]+-\d+)\*\*`)
 	uncheckable := rulesIn(read(t, "docs/conformance.md"), "(?m)^\\| `([A-Z0-9]+-\\d+)` \\| All of it")
 	cited, names := map[string]bool{}, map[string]bool{}
 	for _, check := range checks.All() {
 		if !slices.Contains(defined, check.Rule) {
-			t.Errorf("%q cites %s, which docs/protocol.md does not have", check.Name, check.Rule)
+			t.Errorf("%q cites %s, which neither docs/protocol.md nor docs/shared.md has", check.Name, check.Rule)
 		}
 		if names[check.Name] || strings.TrimSpace(check.Name) == "" {
 			t.Errorf("the name %q does not tell one check from the others", check.Name)

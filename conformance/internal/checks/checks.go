@@ -15,6 +15,8 @@ func All() []Check {
 	return slices.Concat(
 		identityChecks(),
 		keyChecks(),
+		encryptionChecks(),
+		erasureChecks(),
 		signatureChecks(),
 		batchChecks(),
 		messageChecks(),
@@ -33,10 +35,18 @@ func All() []Check {
 		relayedTaskChecks(),
 		cancellationChecks(),
 		taskRefusalChecks(),
+		thingChecks(),
+		proposalChecks(),
+		changeChecks(),
+		eventChecks(),
+		introductionChecks(),
+		withdrawalChecks(),
+		postChecks(),
+		membershipChecks(),
 	)
 }
 
-// Check tests one rule of docs/protocol.md.
+// Check tests one rule of docs/protocol.md or docs/shared.md.
 type Check struct {
 	Rule string
 	Name string
@@ -50,6 +60,20 @@ func onEach(rule, name string, run func(*scene)) Check {
 	return Check{Rule: rule, Name: name, alone: true, run: func(t *trial.T, network *peer.Network, node, _ *driver.Node) {
 		run(newScene(t, network, node))
 	}}
+}
+
+// asHome returns a check that is run on every node, as the home of a group.
+func asHome(rule, name string, run func(*hosted)) Check {
+	return onEach(rule, name, func(s *scene) { run(s.host(driver.Settings{Policy: "open"})) })
+}
+
+// asMember returns a check that is run on every node, which has a member in a group of the scripted peer's.
+func asMember(rule, name string, run func(*followed)) Check {
+	return onEach(rule, name, func(s *scene) {
+		f := s.found()
+		f.join(s.bob)
+		run(f)
+	})
 }
 
 // across returns a check that is run on every ordered pair of nodes.

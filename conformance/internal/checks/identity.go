@@ -119,8 +119,7 @@ func usesNodeInbox(s *scene) {
 
 func agentDocument(s *scene) {
 	signing := protocol.NewKey("").Public()
-	// Any 32 bytes are an X25519 key.
-	s.bob.SetKeys(signing, protocol.NewKey("").Public())
+	s.bob.SetKeys(keysWith(signing))
 	document := s.document(s.bob.DID)
 	if !slices.Contains(document.AlsoKnownAs, "acct:"+s.bob.Handle) {
 		s.Failf("alsoKnownAs is %q, without the handle %s", document.AlsoKnownAs, s.bob.Handle)

@@ -5,6 +5,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync"
 
 	"waypost/conformance/internal/protocol"
 	"waypost/conformance/internal/trial"
@@ -53,6 +54,21 @@ func (a *Admin) AddAgent(name string) *Agent {
 	a.call(http.MethodPost, "/admin/agents", map[string]string{"name": name + "-" + a.t.ID}, agent)
 	a.t.Cleanup(func() { a.revoke(agent.ID) })
 	return agent
+}
+
+// AddErasable adds an agent in an organisation of its own, and returns what erases both. The end of the check does so at the latest.
+func (a *Admin) AddErasable(name string) (agent *Agent, erase func()) {
+	var org struct {
+		ID string `json:"id"`
+	}
+	slug := name + "-" + a.t.ID
+	a.call(http.MethodPost, "/admin/orgs", map[string]string{"slug": slug}, &org)
+	var once sync.Once
+	erase = func() { once.Do(func() { a.call(http.MethodDelete, "/orgs/"+org.ID, nil, nil) }) }
+	a.t.Cleanup(erase)
+	agent = &Agent{admin: a}
+	a.call(http.MethodPost, "/admin/agents", map[string]string{"name": slug, "org": slug}, agent)
+	return agent, erase
 }
 
 func (a *Admin) revoke(agent string) {

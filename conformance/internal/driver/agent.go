@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 
 	"waypost/conformance/internal/protocol"
 )
@@ -28,7 +29,7 @@ type Draft struct {
 	To     string `json:"to_handle,omitzero"`
 	Type   string `json:"type"`
 	Status string `json:"status,omitzero"`
-	TTL    int    `json:"ttl_sec"`
+	TTL    int    `json:"ttl_sec,omitzero"`
 }
 
 // Message is a message as a node shows it to an agent.
@@ -55,7 +56,11 @@ func (a *Agent) call(method, path string, body, result any) {
 }
 
 func (d Draft) complete() Draft {
-	d.Type, d.TTL = cmp.Or(d.Type, protocol.TypePlain), cmp.Or(d.TTL, defaultTTL)
+	d.Type = cmp.Or(d.Type, protocol.TypePlain)
+	// A post to a group has no time to live.
+	if !strings.HasPrefix(d.To, "#") {
+		d.TTL = cmp.Or(d.TTL, defaultTTL)
+	}
 	return d
 }
 
@@ -70,7 +75,7 @@ func (a *Agent) SendDraft(d Draft) (sent Message) {
 	return sent
 }
 
-// Send begins a conversation with a text, to a handle or a DID.
+// Send begins a conversation with a text, to a handle or a DID. To a group's handle, it posts the text.
 func (a *Agent) Send(to, text string) Message {
 	return a.SendDraft(Draft{To: to, Content: protocol.Say(text)})
 }
@@ -132,9 +137,18 @@ func (a *Agent) Move(id, state string) *protocol.Response {
 	return a.try(http.MethodPatch, "/conversations/"+id+"/status", conversation{Status: state})
 }
 
+// Keys is an agent's public keys.
+type Keys struct {
+	Signing     protocol.JWK `json:"signing_public_key"`
+	Encryption  protocol.JWK `json:"encryption_public_key"`
+	PostQuantum protocol.JWK `json:"pq_encryption_public_key,omitzero"`
+}
+
 // SetKeys gives the agent keys of its own.
-func (a *Agent) SetKeys(signing, encryption []byte) {
-	a.call(http.MethodPost, "/agents/"+a.ID+"/keys", map[string]protocol.JWK{
-		"signing_public_key": protocol.NewJWK("Ed25519", signing), "encryption_public_key": protocol.NewJWK("X25519", encryption),
-	}, nil)
+func (a *Agent) SetKeys(keys Keys) { a.call(http.MethodPost, "/agents/"+a.ID+"/keys", keys, nil) }
+
+// KeysOf returns the keys that the agent's node gives it for another agent.
+func (a *Agent) KeysOf(did string) (keys Keys) {
+	a.call(http.MethodGet, "/agents/"+url.PathEscape(did)+"/keys", nil, &keys)
+	return keys
 }

@@ -135,6 +135,9 @@ func (n *Node) read(r *protocol.Request) ([]protocol.Item, error) {
 		if !wellFormed(item) {
 			return nil, fmt.Errorf("an item lacks what its kind requires: %.400s", protocol.Encode(item))
 		}
+		if thing := item.Thing; thing.ID != "" && thing.ID != thing.DerivedID(batch.From) {
+			return nil, fmt.Errorf("HOME-1: the id of %+v is not derived from its sender", thing)
+		}
 	}
 	return batch.Items, nil
 }
@@ -151,6 +154,16 @@ func wellFormed(item protocol.Item) bool {
 		return item.To != "" && (item.Standing == "approved" || item.Standing == "rejected")
 	case protocol.KindBounce:
 		return addressed && protocol.IsID(item.MessageID) && item.Code != ""
+	case protocol.KindErased:
+		return item.From != ""
+	case protocol.KindChange:
+		return item.Thing.ID != "" && item.After <= item.Thing.Revision
+	case protocol.KindEvent:
+		return item.Thing.ID != "" && item.Signed != ""
+	case protocol.KindIntroduction:
+		return item.Thing.ID != "" && item.Signed != "" && item.To != "" && item.Until != 0
+	case protocol.KindWithdrawal:
+		return item.From != "" && protocol.IsID(item.ThingID) && item.JoinedAt != 0
 	}
 	return item.Kind != "" // a later revision may add kinds
 }

@@ -24,6 +24,12 @@ const (
 	KindMessage  = "message"
 	KindDecision = "decision"
 	KindBounce   = "bounce"
+	KindErased   = "erased"
+
+	KindChange       = "change"
+	KindEvent        = "event"
+	KindIntroduction = "introduction"
+	KindWithdrawal   = "withdrawal"
 )
 
 // The verdicts.
@@ -41,6 +47,9 @@ const (
 	TypeA2A    = "rine.v1.a2a_message"
 	TypeUpdate = "rine.v1.status_update"
 	TypeError  = "rine.v1.error"
+
+	TypeKeyDistribution = "rine.v1.sender_key_distribution"
+	TypeKeyRequest      = "rine.v1.sender_key_request"
 )
 
 // Batch is what one node posts to another.
@@ -51,7 +60,7 @@ type Batch struct {
 	Items   []Item `json:"items"`
 }
 
-// Item is a message, a decision or a bounce.
+// Item is an entry of a batch, with the fields of every kind.
 type Item struct {
 	Kind string `json:"kind,omitzero"`
 	ID   string `json:"id,omitzero"`
@@ -71,6 +80,19 @@ type Item struct {
 	MessageID string `json:"message_id,omitzero"`
 	Code      string `json:"code,omitzero"`
 	Detail    string `json:"detail,omitzero"`
+
+	Thing   Header   `json:"thing,omitzero"`
+	After   int64    `json:"after,omitzero"`
+	Members []Member `json:"members,omitzero"`
+	Records []Record `json:"records,omitzero"`
+	Ended   bool     `json:"ended,omitzero"`
+
+	Signed string      `json:"signed,omitzero"`
+	Note   JoinRequest `json:"note,omitzero"`
+	Until  int64       `json:"until,omitzero"`
+
+	ThingID  string `json:"thing_id,omitzero"`
+	JoinedAt int64  `json:"joined_at,omitzero"`
 }
 
 // Conversation says which conversation a message is in.

@@ -1,4 +1,4 @@
-// Package protocol is the suite's own reading of docs/protocol.md: documents, batches and signatures.
+// Package protocol is the suite's own reading of docs/protocol.md and docs/shared.md: documents, batches, proposals and signatures.
 //
 // It shares no code with the server, so that a mistake there is not repeated here.
 package protocol
@@ -18,6 +18,7 @@ import (
 const (
 	NodeService  = "WaypostNode"
 	InboxService = "WaypostInbox"
+	HomeService  = "WaypostHome"
 	CardService  = "A2AAgentCard"
 )
 
@@ -102,6 +103,7 @@ type Document struct {
 	Authentication []any     `json:"authentication,omitzero"`
 	Assertion      []any     `json:"assertionMethod,omitzero"`
 	KeyAgreement   []any     `json:"keyAgreement,omitzero"`
+	FormerKeys     []Method  `json:"waypostFormerKeys,omitzero"`
 	Services       []Service `json:"service,omitzero"`
 }
 
@@ -116,16 +118,22 @@ type Method struct {
 	Base64     string `json:"publicKeyBase64,omitzero"`
 }
 
-// JWK is a key as RFC 8037 writes it.
+// JWK is a key as RFC 8037 or ID-10 writes it.
 type JWK struct {
-	Type  string `json:"kty"`
-	Curve string `json:"crv"`
-	X     string `json:"x"`
+	Type      string `json:"kty"`
+	Curve     string `json:"crv,omitzero"`
+	Algorithm string `json:"alg,omitzero"`
+	X         string `json:"x"`
 }
 
 // NewJWK returns the JWK of a public key.
 func NewJWK(curve string, key []byte) JWK {
 	return JWK{Type: "OKP", Curve: curve, X: base64.RawURLEncoding.EncodeToString(key)}
+}
+
+// NewMLKEM returns the JWK of an ML-KEM-768 key (ID-10).
+func NewMLKEM(key []byte) JWK {
+	return JWK{Type: "MLKEM", Algorithm: "ML-KEM-768", X: base64.RawURLEncoding.EncodeToString(key)}
 }
 
 // Service is an entry of a document. Services of other types may have an object as their endpoint.
@@ -165,6 +173,14 @@ func (d *Document) SigningKeys() map[string]ed25519.PublicKey {
 		if key := method.key(); len(key) == ed25519.PublicKeySize {
 			keys[d.expand(method.ID)] = key
 		}
+	}
+	return keys
+}
+
+// EncryptionKeys returns the keys under keyAgreement (ID-10).
+func (d *Document) EncryptionKeys() (keys []JWK) {
+	for _, method := range d.listed(d.KeyAgreement) {
+		keys = append(keys, method.JWK)
 	}
 	return keys
 }
