@@ -35,6 +35,11 @@ func TestMutantsFail(t *testing.T) {
 			line: "WHERE task AND initiator_id = $1 AND", mutation: "WHERE task AND (initiator_id = $1 OR TRUE) AND",
 			run: "^A2A-[78]$", want: []string{"A2A-8"},
 		},
+		{
+			name: "believes any proposal's JWS", file: "federation/statement.go",
+			line: "payload, err := s.jws.Verify(key)", mutation: "payload, err := s.jws.UnsafePayloadWithoutVerification(), error(nil)",
+			run: "^HOME-(3|4|10)$", want: []string{"HOME-10", "HOME-3"},
+		},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			source := read(t, c.file)
