@@ -24,8 +24,8 @@ func TestTheRineClientWorksOnOneNodeAndBetweenTwoAndLeavesNoPlaintext(t *testing
 	t.Log(runToEnd(t, client, "NODES="+string(nodes), "WAYPOST="+testbed.Binary(t), "MARKER="+marker, "RINE_API_URL="+alpha.URL))
 
 	for node, source := range map[*testbed.Node][]string{alpha: {"--data", alpha.Data}, beta: {"--data", beta.Data, "--database-url", database}} {
-		reader := node.AddAgent("reader")
-		runToEnd(t, node.Command(reader.APIKey, "send", reader.Handle, control))
+		writer, reader := node.AddAgent("writer"), node.AddAgent("reader")
+		runToEnd(t, node.Command(writer.APIKey, "send", reader.Handle, control))
 		file := filepath.Join(t.TempDir(), "backup")
 		node.Admin(append([]string{"backup", file}, source...)...)
 		tables, err := os.ReadFile(file)
