@@ -60,6 +60,11 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 		if err := store.Insert(tx, agent); err != nil {
 			return err
 		}
+		for _, follow := range r.onEnrol {
+			if err := follow(tx, agent); err != nil {
+				return err
+			}
+		}
 		err := spec.Keys.install(tx, agent.DID)
 		if err == nil && spec.WithAPIKey {
 			key, err = issueKey(tx, org.ID, agent.ID)
@@ -192,6 +197,9 @@ func (r *Registry) Change(ctx context.Context, by *Principal, address Address, c
 func Isolate(tx *store.Tx, agentID string, isolated bool) error {
 	return tx.Do(`UPDATE agents SET isolated = $2 WHERE id = $1 AND isolated <> $2`, agentID, isolated)
 }
+
+// OnEnrol has fn run in the transaction that adds an agent. Call it before the node serves.
+func (r *Registry) OnEnrol(fn func(*store.Tx, *Agent) error) { r.onEnrol = append(r.onEnrol, fn) }
 
 // OnRevoke has fn run in the transaction that revokes an agent. Call it before the node serves.
 func (r *Registry) OnRevoke(fn func(*store.Tx, *Agent) error) { r.onRevoke = append(r.onRevoke, fn) }

@@ -39,6 +39,7 @@ type Registry struct {
 	home   *Org
 
 	// What other capabilities have added.
+	onEnrol  []func(*store.Tx, *Agent) error
 	onRevoke []func(*store.Tx, *Agent) error
 	onErase  []func(*store.Tx, *Org, []*Agent, map[string]int) error
 	recall   func(store.Reader, string) (string, error)

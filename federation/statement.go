@@ -52,16 +52,16 @@ func (s *statement) verify(key ed25519.PublicKey) ([]byte, error) {
 	return payload, nil
 }
 
-// Stated verifies a statement by any node, and returns that node and the payload.
+// Stated verifies a statement by any node, and returns that node and the payload. With former set, a key that it has replaced will do.
 // The code key_unknown says that the node does not publish the key, or not yet.
-func (r *Registry) Stated(ctx context.Context, text, kind string) (*Peer, []byte, error) {
+func (r *Registry) Stated(ctx context.Context, text, kind string, former bool) (*Peer, []byte, error) {
 	s, err := parseStatement(text, kind)
 	if err != nil {
 		return nil, nil, err
 	}
-	key, err := r.statingKey(ctx, s, time.Time{})
+	key, err := r.statingKey(ctx, s, former, time.Time{})
 	if fault.Code(err) == "key_unknown" {
-		key, err = r.statingKey(ctx, s, time.Now())
+		key, err = r.statingKey(ctx, s, former, time.Now())
 	}
 	if err != nil {
 		return nil, nil, err
@@ -70,7 +70,7 @@ func (r *Registry) Stated(ctx context.Context, text, kind string) (*Peer, []byte
 	return &Peer{DID: s.node}, payload, err
 }
 
-func (r *Registry) statingKey(ctx context.Context, s *statement, doubt time.Time) (ed25519.PublicKey, error) {
+func (r *Registry) statingKey(ctx context.Context, s *statement, former bool, doubt time.Time) (ed25519.PublicKey, error) {
 	var doc *did.Document
 	err := r.mustNotBeBlocked(ctx, s.node.Host())
 	switch {
@@ -85,7 +85,11 @@ func (r *Registry) statingKey(ctx context.Context, s *statement, doubt time.Time
 	if err != nil {
 		return nil, err
 	}
-	for _, key := range slices.Concat(doc.Keys, doc.Former) {
+	keys := doc.Keys
+	if former {
+		keys = slices.Concat(keys, doc.Former)
+	}
+	for _, key := range keys {
 		if key.Fragment == s.fragment {
 			return key.Public, nil
 		}

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"math"
 
+	"waypost/did"
 	"waypost/federation"
 	"waypost/internal/codec"
 	"waypost/internal/fault"
@@ -14,7 +15,7 @@ import (
 	"waypost/relay/internal/home"
 )
 
-// A post's content goes to every member's node, so it is held to less than a message's.
+// A post's content goes to every member's node, so it is held to less than a message's: 1 MiB of payload, and its other fields.
 const maxPost = 1<<20 + 16<<10
 
 // Broadcasts puts what is said to a group into its members' inboxes.
@@ -36,7 +37,7 @@ type Speech struct {
 func (s *Speech) Check() error {
 	var content Content
 	if len(s.Content) > maxPost {
-		return fault.TooLarge.New("too_large", "the message is %d bytes; to a group, the limit is 1 MiB", len(s.Content))
+		return fault.TooLarge.New("too_large", "the message is %d bytes; to a group, the limit is 1 MiB and 16 KiB", len(s.Content))
 	}
 	if codec.Kind(s.Content) != '{' || codec.Unmarshal(s.Content, &content) != nil {
 		return fault.Invalid.New("invalid_field", "a post needs a content object")
@@ -152,11 +153,18 @@ func (l *ledger) fill(db store.Reader, letters []*Letter) error {
 }
 
 // answersPost reports whether a message from a member answers what a local agent has posted to their group.
-func answersPost(db store.Reader, m *Message) (bool, error) {
+// It gives a reason to wait if the answer has overtaken the post.
+func answersPost(db store.Reader, m *Message, author did.Web) (answers bool, wait, err error) {
 	post, _, err := place(db, m.ToID, m.InReplyTo)
+	if post == nil && err == nil {
+		var coming bool
+		if coming, err = home.Expected(db, author, m.InReplyTo); coming {
+			wait = fault.Unavailable.New("post_unheard", "the group's home has not passed that post on to this node yet")
+		}
+	}
 	if post == nil || post.State != posted {
-		return false, err
+		return false, wait, err
 	}
 	member, err := home.MemberOf(db, post.ConversationID, m.FromID)
-	return member != nil, err
+	return member != nil, nil, err
 }

@@ -17,6 +17,7 @@ import (
 	"waypost/internal/egress"
 	"waypost/internal/fault"
 	"waypost/internal/store"
+	"waypost/relay/internal/home"
 	"waypost/relay/internal/outbox"
 )
 
@@ -118,7 +119,7 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 		return nil, err
 	}
 	if res.Status == http.StatusOK {
-		return readReceipt(node, res.Body, len(entries))
+		return readReceipt(node, res.Body, entries)
 	}
 	return readRefusal(node, res, entries)
 }
@@ -187,14 +188,14 @@ func (c courier) batch(ctx context.Context, destination string, entries []*outbo
 	return append(body[:len(body)-1], "]}"...), nil
 }
 
-func readReceipt(node did.Web, body []byte, items int) ([]outbox.Outcome, error) {
+func readReceipt(node did.Web, body []byte, entries []*outbox.Entry) ([]outbox.Outcome, error) {
 	var receipt Receipt
-	if codec.Unmarshal(body, &receipt) != nil || len(receipt.Verdicts) != items {
+	if codec.Unmarshal(body, &receipt) != nil || len(receipt.Verdicts) != len(entries) {
 		return nil, fmt.Errorf("%s did not answer with a verdict for each item", node.Host())
 	}
-	outcomes := make([]outbox.Outcome, items)
+	outcomes := make([]outbox.Outcome, len(entries))
 	for i, v := range receipt.Verdicts {
-		outcomes[i] = outbox.Outcome{Verdict: outbox.Postponed, Code: tidy(v.Code, maxCode), Detail: tidy(v.Detail, maxDetail)}
+		outcomes[i] = outbox.Outcome{Verdict: home.Delay(entries[i], v.Code), Code: tidy(v.Code, maxCode), Detail: tidy(v.Detail, maxDetail)}
 		switch v.Verdict {
 		case accepted, duplicate:
 			outcomes[i] = outbox.Outcome{Verdict: outbox.Delivered}

@@ -5,6 +5,7 @@ import (
 
 	"waypost/internal/fault"
 	"waypost/internal/store"
+	"waypost/relay/internal/home"
 )
 
 // intake applies one batch within its transaction.
@@ -14,9 +15,9 @@ type intake struct {
 	peer string // its DID
 	// Each question is put to the gate once, so that no later item can overtake one that was told to wait.
 	admitted map[admission]error
-	// Likewise, a full inbox is full for all that follows from the same sender, and what
-	// follows an item about a shared thing waits if that does.
-	full map[[2]string]error
+	// Likewise, a full inbox is full for all that follows from the same sender.
+	full   map[[2]string]error
+	shared home.Intake
 }
 
 type admission struct {
@@ -31,7 +32,7 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 	switch {
 	case a.shared != nil:
 		var repeated bool
-		if repeated, refusal, err = in.takeShared(a); repeated {
+		if repeated, refusal, err = in.shared.Apply(in.tx, a.shared, a.problem); repeated {
 			verdict.Verdict = duplicate
 		}
 	case refusal != nil:
@@ -61,16 +62,6 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 		verdict.Verdict = retry
 	}
 	return verdict, nil
-}
-
-func (in *intake) takeShared(a *arrival) (repeated bool, refusal, err error) {
-	if refusal = cmp.Or(in.full[a.shared.Order], a.problem); refusal == nil {
-		repeated, refusal, err = a.shared.Apply(in.tx)
-	}
-	if refusal != nil && fault.From(refusal).Passing() {
-		in.full[a.shared.Order] = refusal
-	}
-	return repeated, refusal, err
 }
 
 func (in *intake) takeBounce(a *arrival) error {
@@ -106,8 +97,9 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 	// Who began the conversation is read from this node's record, never from the item.
 	opens := c == nil && m.Type != ""
 	if opens && m.Answer {
-		if opens, err = answersPost(in.tx, m); err != nil {
-			return nil, err
+		if opens, refusal, err = answersPost(in.tx, m, a.To); refusal != nil || err != nil {
+			in.full[pair] = refusal
+			return refusal, err
 		}
 		a.Conversation.Opening = Opening{}
 	}

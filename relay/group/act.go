@@ -216,16 +216,18 @@ func (gs *Groups) Post(ctx context.Context, by *federation.Principal, name strin
 		return sent, err
 	}
 	allowance, err := gs.registry.Allowance(ctx, author)
-	if err == nil {
-		err = gs.charge(ctx, allowance, allowance.Spend)
+	if err == nil && (g.thing.Home != "" || !allowance.Free()) {
+		err = gs.db.Write(ctx, allowance.Locks(), func(tx *store.Tx) error {
+			return cmp.Or(allowance.Spend(tx), home.Expect(tx, author.Web(), sent.ID))
+		})
 	}
 	if err != nil {
 		return nil, err
 	}
 	p := &home.Proposal{ID: sent.ID, Author: author, Action: actPost, Body: codec.Must(speech)}
 	now, repeated, err := gs.homes.Propose(ctx, g.thing, p, nil)
-	if err != nil || repeated {
-		_ = gs.charge(context.WithoutCancel(ctx), allowance, allowance.Refund) // at worst one message too many is counted
+	if (err != nil || repeated) && !allowance.Free() {
+		_ = gs.db.Write(context.WithoutCancel(ctx), allowance.Locks(), allowance.Refund) // at worst one message too many is counted
 	}
 	if err != nil {
 		return nil, err
@@ -233,11 +235,4 @@ func (gs *Groups) Post(ctx context.Context, by *federation.Principal, name strin
 	gs.homes.Await(ctx, now, p)
 	sent.Repeated, sent.CreatedAt = repeated, store.At(p.At)
 	return sent, nil
-}
-
-func (gs *Groups) charge(ctx context.Context, a federation.Allowance, fn func(*store.Tx) error) error {
-	if a.Free() {
-		return nil
-	}
-	return gs.db.Write(ctx, a.Locks(), fn)
 }

@@ -119,7 +119,7 @@ func (d *decision) whyNot(guest home.Guest) (string, error) {
 		return "already_a_member", nil
 	case r.live() && r.Status == Invited:
 		return "already_invited", nil
-	case (guest.Node == d.groups.registry.NodeDID()) != agent.Local() || !agent.Active():
+	case guest.Unproven || (guest.Node == d.groups.registry.NodeDID()) != agent.Local() || !agent.Active():
 		return "agent_not_found", nil
 	}
 	if refusal, err := conflict(d.Tx, d.Thing, agent); agent.Local() && (refusal != nil || err != nil) {
@@ -156,6 +156,9 @@ func (d *decision) vote(b *ballot) (any, error) {
 		return nil, fault.Conflict.New("already_voted", "%s has voted already", d.proposal.Author)
 	case !tally.MayVote:
 		return nil, fault.Forbidden.New("not_a_voter", "%s joined after the request was made, and has no vote on it", d.proposal.Author)
+	}
+	if err := d.MustHaveRoom(); err != nil {
+		return nil, err
 	}
 	voter := d.author.AgentID
 	if err := d.Put(&home.Record{Section: r.votes(), Name: voter, AgentID: voter, ByID: r.AgentID, Value: codec.Must(b.Vote)}); err != nil {

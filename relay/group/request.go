@@ -60,6 +60,9 @@ func newRequest(c *home.Change, guest home.Guest, status, message string, lasts 
 func decodeRequest(value []byte) *Request {
 	r := new(Request)
 	_ = codec.Unmarshal(value, r) // what another node's record lacks is left at its zero value
+	if uuid.Validate(r.ID) != nil {
+		r.ID = uuid.Nil.String()
+	}
 	if r.AgentID = r.Agent.UUID(); r.live() && r.ExpiresAt <= store.Now() {
 		r.Status, r.ResolvedAt = Expired, r.ExpiresAt
 	}
@@ -127,7 +130,7 @@ func makeRoom(c *home.Change, more int) error {
 	if err == nil && live+more > maxRequests {
 		err = fault.Forbidden.New("too_many_requests", "a group is limited to %d open requests and invitations", maxRequests)
 	}
-	return err
+	return cmp.Or(err, c.MustHaveRoom())
 }
 
 // Tally is where a vote stands. The voters are those who were members when the request was made, and still are.

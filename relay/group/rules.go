@@ -2,6 +2,7 @@ package group
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 
 	"waypost/federation"
@@ -183,9 +184,14 @@ func (rules) Depart(c *home.Change, m *home.Member) error {
 	return cmp.Or(err, listErr)
 }
 
+// Expects takes only an administrator's or a local agent's word, or any guest of an open group could wave others past approval.
 func (rules) Expects(db store.Reader, t *home.Thing, agentID string) (bool, error) {
 	r, err := requestOf(db, t.ID, agentID)
-	return r.live() && r.Status == Invited, err
+	if !r.live() || r.Status != Invited {
+		return false, err
+	}
+	inviter, err := home.MemberOf(db, t.ID, r.InvitedBy)
+	return inviter != nil && (inviter.Role == admin || inviter.Node == ""), err
 }
 
 func (rules) Show(db store.Reader, t *home.Thing, agentID string) (any, error) {
@@ -202,6 +208,16 @@ func (rules) Terms(t *home.Thing) any {
 	terms := settingsOf(t)
 	terms.Description = ""
 	return terms
+}
+
+func (rules) Binding(t *home.Thing) string { return fmt.Sprint("isolated: ", settingsOf(t).Isolated) }
+
+func (rules) Quote(p *home.Proposal, fromHome []byte) []byte {
+	var signed note
+	_ = codec.Unmarshal(p.Body, &signed) // without one, the invitation has no message
+	r := decodeRequest(fromHome)
+	r.Message = signed.Message
+	return codec.Must(r)
 }
 
 // othersOf returns one of an agent's groups other than the given one, if it has any.

@@ -28,6 +28,7 @@ func changeChecks() []Check {
 		onEach("HOME-9", "follows no group that none of its agents has asked to join", followsOnlyByConsent),
 		asMember("HOME-9", "withdraws an agent that the home lists without its consent", withdrawsConscripts),
 		asMember("HOME-9", "does not count an agent as a member that the home listed before it existed", withstandsSquatting),
+		onEach("HOME-9", "does not let a home isolate an agent that has not agreed to that", holdsToTerms),
 		asMember("HOME-9", "stops following when its last member is removed", stopsFollowing),
 		asHome("HOME-9", "takes out the members of a node that is not following", dropsNonFollowers),
 	}
@@ -234,4 +235,20 @@ func dropsNonFollowers(h *hosted) {
 	h.bob.Send(h.group.Handle, "hello")
 	h.Await("the node's members are out", func() bool { return len(h.bob.Members(h.group.ID)) <= 2 })
 	h.membersAre(h.group.ID, h.bob.DID, carol.DID)
+}
+
+func holdsToTerms(s *scene) {
+	f := s.found()
+	f.Together(2, func(i int) {
+		if i == 0 {
+			s.bob.Join(f.shown())
+			return
+		}
+		f.proposed(s.bob, "join")
+		whole := f.group.Whole()
+		whole.Thing.Profile.Isolated = true
+		f.verdicts(f.peer.Signed(whole))
+	})
+	f.withdrawal(s.bob)
+	trial.Equal(f.T, "the agent's groups", f.bob.Groups(), nil)
 }

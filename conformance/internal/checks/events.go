@@ -17,6 +17,7 @@ func eventChecks() []Check {
 		asMember("HOME-10", "takes an event once, whatever item it comes in", takesEventsOnce),
 		asMember("HOME-10", "has an event tried again while its author's documents are out of reach", defersEvents),
 		asMember("HOME-11", "verifies what a home passes on with a former key", honoursFormerKeys),
+		asMember("HOME-10", "keeps an event to those who were members when it was said", keepsEventsToMembers),
 		asHome("HOME-11", "lets a former key sign no request", confinesFormerKeys),
 		asHome("HOME-11", "lets a former key sign no new proposal", refusesFormerKeysAtHome),
 	}
@@ -144,4 +145,14 @@ func refusesFormerKeysAtHome(h *hosted) {
 	former := replaceKey(h.peer)
 	h.join(h.alice)
 	h.bars("a JWS by the former key", h.peer.Submit(h.speech(h.alice, "hello").Sign(former)))
+}
+
+func keepsEventsToMembers(f *followed) {
+	_, outsider := f.newPeer()
+	f.pass(protocol.Refused, f.event(outsider, "from an outsider"))
+	late, dave := f.event(f.alice, "before Dave"), f.addAgent("dave")
+	f.join(dave)
+	f.pass(protocol.Accepted, late)
+	f.inboxIs("before Dave")
+	trial.Equal(f.T, "the number of posts for the later member", len(dave.Inbox()), 0)
 }

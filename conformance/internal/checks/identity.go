@@ -76,6 +76,7 @@ func fingerAnswers(s *scene) {
 func fingerRefuses(s *scene) {
 	s.statusIs(s.finger(nil), http.StatusBadRequest, "")
 	name, _, _ := strings.Cut(s.bob.Handle, "@")
+	s.peer.Finger(name+"@"+s.peer.Host, http.NotFound) // a node may ask there on its clients' behalf
 	for _, handle := range []string{"no-" + s.bob.Handle, name + "@" + s.peer.Host} {
 		s.statusIs(s.finger(url.Values{"resource": {"acct:" + handle}}), http.StatusNotFound, "")
 	}

@@ -1,6 +1,8 @@
 package checks
 
 import (
+	"net/http"
+
 	"waypost/conformance/internal/driver"
 	"waypost/conformance/internal/protocol"
 	"waypost/conformance/internal/trial"
@@ -11,6 +13,7 @@ func introductionChecks() []Check {
 		asHome("HOME-12", "introduces a guest with the proposal that names it", sendsIntroductions),
 		onEach("HOME-12", "refuses an introduction that its author has not signed for that guest", verifiesIntroductions),
 		onEach("HOME-12", "shows as an inviter's words only what it has signed", quotesInviters),
+		asHome("HOME-12", "takes no member's word for a guest's node or approval", distrustsInviters),
 		onEach("HOME-12", "takes an introduction once", takesIntroductionsOnce),
 		onEach("HOME-12", "admits an introduction like a message from its author", admitsIntroductions),
 	}
@@ -120,4 +123,20 @@ func (s *scene) invitedTo(agent *driver.Agent, groups ...string) {
 		got = append(got, invitation.GroupID)
 	}
 	trial.Equal(s.T, "the list of invitations", got, groups)
+}
+
+func distrustsInviters(h *hosted) {
+	h.joinAsGuest(h.alice)
+	_, carol := h.newPeer()
+	friend := h.newAgent("friend")
+	invite := h.proposal(h.alice, "invite", protocol.Body{})
+	invite.Guests = []protocol.Member{{DID: carol.DID, Node: h.peer.DID}, {DID: friend.DID, Node: h.peer.DID}}
+	h.takes(invite)
+	h.Step("the guest of a member who is no admin")
+	h.statusIs(h.propose(h.proposal(friend, "join", protocol.Body{})), http.StatusForbidden, "approval_pending")
+	h.Step("an agent that was named with the wrong node")
+	h.bob.Invite(h.group.ID, carol.DID)
+	h.Step("a large invitation")
+	invite.ID, invite.Body.Content = protocol.NewID(), contentOf(64<<10)
+	h.statusIs(h.propose(invite), anyRefusal, "")
 }

@@ -142,9 +142,13 @@ func fragileContent() (all []protocol.Content) {
 		})
 }
 
-// contentIs requires got to have every field of want. A node may add fields of its own.
+// contentIs requires got to have every field of want. A node may add fields of its own, and provenance to the metadata.
 func contentIs(t *trial.T, got, want protocol.Content) {
-	var gotFields, wantFields map[string]json.RawMessage
+	var gotFields, wantFields, metadata map[string]json.RawMessage
+	if json.Unmarshal(got.Metadata, &metadata) == nil {
+		delete(metadata, "rine.provenance")
+		got.Metadata = protocol.Encode(metadata)
+	}
 	t.Must(json.Unmarshal(protocol.Encode(got), &gotFields))
 	t.Must(json.Unmarshal(protocol.Encode(want), &wantFields))
 	for name, value := range wantFields {

@@ -14,7 +14,7 @@ func postChecks() []Check {
 		asHome("GRP-1", "takes posts only from members, and passes them only to members", keepsPostsToMembers),
 		asHome("GRP-1", "passes concurrent posts on in one order", ordersPosts),
 		asHome("GRP-1", "keeps the order of posts for a node that has been out of step", ordersPostsAfterGaps),
-		asHome("GRP-1", "takes a post of up to 1 MiB", boundsPosts),
+		asHome("GRP-1", "takes a post of up to 1,040 KiB", boundsPosts),
 		asMember("GRP-1", "gives a post to each of its members but the author, in order and without approval", spreadsPosts),
 		asMember("GRP-1", "gives no post to a removed member, or from a rejected author", withholdsPosts),
 		across("GRP-1", "an invited agent joins, posts, is answered and leaves", sharesGroups),
@@ -86,15 +86,13 @@ func ordersPostsAfterGaps(h *hosted) {
 }
 
 func boundsPosts(h *hosted) {
-	// The protocol does not say whether the limit is on the content or on the whole body.
-	const margin = 1 << 10
 	h.join(h.alice)
 	sized := func(size int) protocol.Proposal {
 		return h.proposal(h.alice, "post", protocol.Body{Type: protocol.TypePlain, Content: contentOf(size)})
 	}
 	h.statusIs(h.propose(sized(protocol.MaxPostBytes+1)), anyRefusal, "")
 	h.inboxIs()
-	large := sized(protocol.MaxPostBytes - margin)
+	large := sized(protocol.MaxPostBytes)
 	h.takes(large)
 	h.Await("the home's own member has it", func() bool { return len(h.bob.Inbox()) > 0 })
 	h.inboxIs(large.Body.Content.Text())

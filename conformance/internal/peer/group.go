@@ -123,8 +123,8 @@ func (g *Group) Proposals() []Proposed {
 }
 
 func (g *Group) add(did, node string) protocol.Member {
-	g.header.Revision++
-	member := protocol.Member{DID: did, Node: node, Role: "member", JoinedAt: time.Now().UnixMilli()}
+	g.header.Revision = max(g.header.Revision+1, time.Now().UnixMilli())
+	member := protocol.Member{DID: did, Node: node, Role: "member", JoinedAt: g.header.Revision}
 	g.members = append(g.members, member)
 	return member
 }

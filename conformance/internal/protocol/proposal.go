@@ -12,7 +12,7 @@ import (
 
 // The limits of a post's content, and of an event's age (HOME-10).
 const (
-	MaxPostBytes = 1 << 20
+	MaxPostBytes = 1<<20 + 16<<10
 	MaxEventAge  = 8 * 24 * time.Hour
 )
 

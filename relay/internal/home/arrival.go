@@ -16,10 +16,9 @@ import (
 // Arrival is an item of a batch, checked as far as that can be done outside a transaction.
 type Arrival struct {
 	Locks store.Locks
-	// Order is the same for items of which none may overtake another.
-	Order [2]string
 
 	item
+	order    [2]string // the same for items of which none may overtake another
 	homes    *Homes
 	peer     string
 	thing    *Thing // as the item describes it
@@ -28,7 +27,7 @@ type Arrival struct {
 
 func invalid(what string) error { return fault.Invalid.New("invalid_item", "the item needs %s", what) }
 
-// Read reads an item of a kind that this package Takes. With an error too, it returns an arrival, for its Order.
+// Read reads an item of a kind that this package Takes. With an error too, it returns an arrival, for Apply.
 func (h *Homes) Read(ctx context.Context, peer *federation.Peer, raw []byte) (*Arrival, error) {
 	a := &Arrival{homes: h, peer: peer.DID.String()}
 	if err := codec.Unmarshal(raw, &a.item); err != nil {
@@ -49,7 +48,7 @@ func (h *Homes) Read(ctx context.Context, peer *federation.Peer, raw []byte) (*A
 	if a.Kind == kindIntroduction {
 		return a, a.readIntroduction(ctx)
 	}
-	a.Order = [2]string{a.thing.ID}
+	a.order = [2]string{a.thing.ID}
 	following, err := a.lock(h.w.DB.Read(ctx))
 	switch {
 	case err != nil:
@@ -98,7 +97,7 @@ func (a *Arrival) checkChange() error {
 func (a *Arrival) readProposal(ctx context.Context) error {
 	h := a.homes
 	claimed := claims(a.Signed)
-	a.Order[1] = claimed.From.String()
+	a.order[1] = claimed.From.String()
 	p, signer, err := h.verify(ctx, a.Signed, a.peer)
 	switch {
 	case fault.Code(err) == "key_unknown" && time.Since(claimed.At).Abs() < time.Minute:
@@ -136,7 +135,7 @@ func claims(signed string) (claimed struct {
 
 func (a *Arrival) readIntroduction(ctx context.Context) error {
 	h := a.homes
-	if a.Order = [2]string{a.To.String()}; a.To.IsZero() || codec.Kind(a.Note) != '{' || len(a.Note) > maxProfile {
+	if a.order = [2]string{a.To.String()}; a.To.IsZero() || codec.Kind(a.Note) != '{' || len(a.Note) > maxProfile {
 		return invalid("to, and an object as its note")
 	}
 	if _, err := h.w.Registry.Published(ctx, federation.AddressOf(a.To), ""); fault.Is(err, fault.NotFound) {
@@ -152,51 +151,4 @@ func (a *Arrival) readIntroduction(ctx context.Context) error {
 	}
 	a.Locks = store.Locks{a.proposal.Author.ID, a.To.UUID()}
 	return h.mustBeAtHome(ctx, a.thing)
-}
-
-// Apply gives an arrival its effect, unless it has had that already or is refused.
-func (a *Arrival) Apply(tx *store.Tx) (duplicate bool, refusal, err error) {
-	switch a.Kind {
-	case kindWithdrawal:
-		return false, nil, a.withdraw(tx)
-	case kindIntroduction:
-		refusal, err = a.introduce(tx)
-		return false, refusal, err
-	}
-	copied, err := Load(tx, a.thing.ID)
-	if err != nil {
-		return false, nil, err
-	}
-	if a.Kind == kindChange {
-		return a.follow(tx, copied)
-	}
-	if copied == nil || copied.Revision < a.thing.Revision {
-		// It waits for the state that it was said in, so that no one hears it who had left by then.
-		return false, fault.Unavailable.New(codeOutOfStep, "this node lacks earlier changes"), nil
-	}
-	if duplicate, err = a.proposal.spent(tx); duplicate || err != nil {
-		return duplicate, nil, err
-	}
-	if err := a.proposal.spend(tx); err != nil {
-		return false, nil, err
-	}
-	return false, nil, a.homes.hear(tx, copied, a.proposal)
-}
-
-func (a *Arrival) introduce(tx *store.Tx) (refusal, err error) {
-	guest, err := federation.Stored(tx, a.To.UUID())
-	if err != nil {
-		return nil, err
-	}
-	if author := a.proposal.Author; !author.Local() {
-		if refusal, err = a.homes.w.Gate.Admit(tx, author, guest.OrgID, false); refusal != nil || err != nil {
-			return refusal, err
-		}
-	}
-	if member, err := MemberOf(tx, a.thing.ID, guest.ID); member != nil || err != nil {
-		return nil, err
-	}
-	lead := leadTo(a.thing, guest.ID, introduction, min(a.ExpiresAt, store.At(a.proposal.At.Add(memory))))
-	lead.ByID, lead.Note = a.proposal.Author.ID, a.Note
-	return nil, introduce(tx, lead)
 }

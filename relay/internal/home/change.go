@@ -49,7 +49,11 @@ func (h *Homes) step(tx *store.Tx, t *Thing, fn func(*Change) error) (err error)
 		if err := h.stage(tx, event, outbox.Entry{Sender: p.Author.ID, Recipient: t.ID}, now...); err != nil {
 			return err
 		}
-		return h.hear(tx, t, p)
+		members, err := ownMembers(tx, t.ID)
+		if err != nil {
+			return err
+		}
+		return h.hear(tx, t, p, members)
 	}
 	return nil
 }
@@ -169,6 +173,15 @@ func (c *Change) Unseat(m *Member) error {
 	return c.homes.unseat(c.Tx, c.Thing, m)
 }
 
+// MustHaveRoom refuses if the thing's records have reached their limit. Call it before adding to them.
+func (c *Change) MustHaveRoom() error {
+	size, err := weigh(c.Tx, c.Thing.ID)
+	if size >= maxRecordBytes {
+		err = fault.Forbidden.New(c.Thing.Kind+"_full", "the %s holds %d MiB, which is the limit", c.Thing.Kind, maxRecordBytes>>20)
+	}
+	return err
+}
+
 // Put writes a record.
 func (c *Change) Put(r *Record) error {
 	r.ThingID, c.changed = c.Thing.ID, true
@@ -211,12 +224,8 @@ func (c *Change) Retract(agentID string) error {
 	return dropLead(c.Tx, agentID, c.Thing.ID, introduction)
 }
 
-// hear gives a proposal to the thing's members on this node.
-func (h *Homes) hear(tx *store.Tx, t *Thing, p *Proposal) error {
-	members, err := ownMembers(tx, t.ID)
-	if err != nil {
-		return err
-	}
+// hear gives a proposal to members on this node.
+func (h *Homes) hear(tx *store.Tx, t *Thing, p *Proposal, members []*Member) error {
 	names := []string{p.Author.ID}
 	for _, m := range members {
 		names = append(names, m.AgentID)

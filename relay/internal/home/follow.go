@@ -46,6 +46,13 @@ func (a *Arrival) follow(tx *store.Tx, copied *Thing) (duplicate bool, refusal, 
 			return false, nil, err
 		}
 	}
+	if len(a.Records) > 0 {
+		if size, err := weigh(tx, t.ID); err != nil {
+			return false, nil, err
+		} else if size > 2*maxRecordBytes {
+			return false, fault.TooLarge.New(codeNotFollowing, "the thing has outgrown what this node keeps of one"), h.discard(tx, t)
+		}
+	}
 	h.wake(tx, thingTopicFor+t.ID)
 	h.wake(tx, membersTopic)
 	return false, nil, h.discardIfEmpty(tx, t)
@@ -88,15 +95,16 @@ func (h *Homes) copyMember(tx *store.Tx, t *Thing, w wireMember) error {
 	if err != nil {
 		return err
 	}
-	if !own && m.Node != h.self {
+	switch {
+	case !own && m.Node != h.self:
 		return m.store(tx)
+	case !own:
+		return nil // answering for each invented agent would let a home fill the outbox
 	}
 	m.Node = ""
-	asking, err := consenting(tx, t.ID)
-	if err != nil {
+	if agreed, err := h.useConsent(tx, t, m); err != nil {
 		return err
-	}
-	if slices.Contains(asking, m.AgentID) {
+	} else if agreed {
 		if refusal, err := h.seatOwn(tx, t, m.AgentID); err != nil {
 			return err
 		} else if refusal == nil {
@@ -113,6 +121,15 @@ func (h *Homes) discardIfEmpty(tx *store.Tx, t *Thing) error {
 		return err
 	}
 	return h.discard(tx, t)
+}
+
+// Delay says what waits with an entry that a node has asked for again. An author whose node is
+// down holds up only itself, but no event overtakes one that waits for the thing's state.
+func Delay(entry *outbox.Entry, code string) outbox.Verdict {
+	if entry.Kind == kindEvent && code == codeOutOfStep {
+		return outbox.Stalled
+	}
+	return outbox.Postponed
 }
 
 // Settle acts on what a node has said of an item: it sends the whole state to one that has

@@ -34,6 +34,10 @@ type Kind interface {
 	Show(db store.Reader, t *Thing, agentID string) (any, error)
 	// Terms returns the part of a thing's profile that an agent must know before it asks to join.
 	Terms(t *Thing) any
+	// Binding returns those of its terms that an agent's consent depends on.
+	Binding(t *Thing) string
+	// Quote returns the note of an introduction, with the author's words as it signed them.
+	Quote(p *Proposal, note []byte) []byte
 
 	// Seat says whether an agent of this node can become a member, and notes it if so.
 	Seat(tx *store.Tx, t *Thing, agent *federation.Agent) (refusal, err error)
@@ -72,6 +76,9 @@ func New(w Wiring) *Homes {
 	h := &Homes{w: w, self: w.Registry.NodeDID().String(), kinds: map[string]Kind{}}
 	w.Registry.OnUnknown(func(db store.Reader, id string) (string, error) {
 		return store.Value[string](db, `SELECT COALESCE(MIN(did), '') FROM members WHERE agent_id = $1`, id)
+	})
+	w.Registry.OnEnrol(func(tx *store.Tx, agent *federation.Agent) error {
+		return tx.Do(`DELETE FROM members WHERE agent_id = $1`, agent.ID) // a home has listed it before it existed
 	})
 	w.Registry.OnRevoke(h.withdrawFromAll)
 	w.Registry.Holdings().Add(tables()...)

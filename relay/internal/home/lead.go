@@ -7,6 +7,7 @@ import (
 	"github.com/uptrace/bun"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/store"
 )
 
@@ -60,7 +61,29 @@ func (h *Homes) Consent(ctx context.Context, agent *federation.Agent, t *Thing, 
 	if t.Home == "" {
 		return nil
 	}
-	return h.w.DB.Write(ctx, store.Locks{t.ID}, leadTo(t, agent.ID, consent, store.Now().Add(within+memory)).store)
+	lead := leadTo(t, agent.ID, consent, store.Now().Add(within+memory))
+	lead.Note = codec.Must(agreement{Revision: t.Revision, Binding: h.kinds[t.Kind].Binding(t)})
+	return h.w.DB.Write(ctx, store.Locks{t.ID}, lead.store)
+}
+
+// agreement is what an agent knew of a thing when it asked to be a member.
+type agreement struct {
+	Revision int64  `json:"revision"`
+	Binding  string `json:"binding"`
+}
+
+// useConsent reports whether a local agent has agreed to a membership. Its consent serves for
+// one, so that a home cannot seat it again; news of an earlier one does not use it up.
+func (h *Homes) useConsent(tx *store.Tx, t *Thing, m *Member) (bool, error) {
+	lead, err := store.Maybe[Lead](tx, `WHERE agent_id = $1 AND thing_id = $2 AND purpose = $3 AND expires_at > $4`, m.AgentID, t.ID, consent, store.Now())
+	var agreed agreement
+	if lead == nil || codec.Unmarshal(lead.Note, &agreed) != nil {
+		return false, err
+	}
+	if int64(m.JoinedAt) > agreed.Revision {
+		err = dropLead(tx, m.AgentID, t.ID, consent)
+	}
+	return agreed.Binding == h.kinds[t.Kind].Binding(t), err
 }
 
 // Introductions returns the things of a kind that an agent has been asked into, the soonest to expire first.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/google/uuid"
+	"golang.org/x/sync/errgroup"
 
 	"waypost/did"
 	"waypost/federation"
@@ -25,6 +26,8 @@ const (
 	// knock asks for no more than is needed to join it.
 	knock     = "knock"
 	maxGuests = 100
+	// A proposal with guests is passed on to each of them.
+	maxInvitingBytes = 64 << 10
 )
 
 // Proposal is what an agent asks of a thing's home, or says to its members.
@@ -47,6 +50,8 @@ type Proposal struct {
 type Guest struct {
 	DID  did.Web `json:"did"`
 	Node did.Web `json:"node"`
+	// Unproven says that the home has not found such an agent on that node.
+	Unproven bool `json:"-"`
 }
 
 // Ruling is a home's answer to a proposal that it has taken.
@@ -60,6 +65,9 @@ func (p *Proposal) check() error {
 	if id, err := uuid.Parse(p.ID); err != nil || id.String() != p.ID || p.From.IsZero() || p.Thing == "" || len(p.Guests) > maxGuests {
 		return fault.Invalid.New("invalid_proposal", "a proposal needs a lower-case UUID as its id, from and thing, and has at most %d guests", maxGuests)
 	}
+	if len(p.Guests) > 0 && len(p.signed) > maxInvitingBytes {
+		return fault.TooLarge.New("too_large", "a signed proposal with guests is limited to 64 KiB")
+	}
 	for _, guest := range p.Guests {
 		if guest.DID.IsZero() || guest.Node.IsZero() {
 			return fault.Invalid.New("invalid_proposal", "each guest of a proposal needs a did and a node")
@@ -70,7 +78,7 @@ func (p *Proposal) check() error {
 
 // verify reads a signed proposal for a home, and returns it with the node that signed it.
 func (h *Homes) verify(ctx context.Context, signed, home string) (*Proposal, *federation.Peer, error) {
-	signer, payload, err := h.w.Registry.Stated(ctx, signed, proposalType)
+	signer, payload, err := h.w.Registry.Stated(ctx, signed, proposalType, home != h.self)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -100,7 +108,33 @@ func (h *Homes) Receive(ctx context.Context, peer *federation.Peer, signed strin
 	if p.Author, err = h.w.Registry.AgentOf(ctx, peer, p.From); err != nil {
 		return nil, err
 	}
+	if err := h.proveGuests(ctx, p); err != nil {
+		return nil, err
+	}
 	return h.rule(ctx, p)
+}
+
+// proveGuests looks up those that another node's proposal asks in. Only a member can have this node do that.
+func (h *Homes) proveGuests(ctx context.Context, p *Proposal) error {
+	if len(p.Guests) == 0 || !plain(p.Thing) {
+		return nil
+	}
+	author, err := MemberOf(h.w.DB.Read(ctx), p.Thing, p.Author.ID)
+	var lookups errgroup.Group
+	lookups.SetLimit(acquaintances)
+	for i, guest := range p.Guests {
+		if p.Guests[i].Unproven = author == nil; author == nil || guest.Node.String() == h.self {
+			continue
+		}
+		lookups.Go(func() error {
+			_, err := h.w.Registry.FormerAgentOf(ctx, &federation.Peer{DID: guest.Node}, guest.DID)
+			if p.Guests[i].Unproven = err != nil; fault.Is(err, fault.Forbidden) {
+				return nil
+			}
+			return err
+		})
+	}
+	return cmp.Or(lookups.Wait(), err)
 }
 
 // rule rules on a proposal for a thing whose home is here.
@@ -161,7 +195,7 @@ func (h *Homes) admit(tx *store.Tx, kind Kind, t *Thing, author *federation.Agen
 }
 
 func (h *Homes) decide(tx *store.Tx, kind Kind, t *Thing, p *Proposal) (*Ruling, error) {
-	repeated, err := p.spent(tx)
+	repeated, err := noted(tx, p.hash(effect))
 	ruling := &Ruling{Repeated: repeated}
 	if err == nil && !repeated {
 		err = h.step(tx, t, func(c *Change) error {
@@ -170,8 +204,14 @@ func (h *Homes) decide(tx *store.Tx, kind Kind, t *Thing, p *Proposal) (*Ruling,
 				return err
 			}
 			ruling.Result = codec.Must(result)
-			return p.spend(tx)
+			return note(tx, p.hash(effect))
 		})
+	}
+	if err == nil && repeated {
+		var view any
+		if view, err = kind.Show(tx, t, p.Author.ID); view == nil {
+			t.Profile = codec.Must(kind.Terms(t)) // its author may have been put out since
+		}
 	}
 	ruling.Thing = codec.Must(t.header())
 	return ruling, err
@@ -212,13 +252,31 @@ func (p *Proposal) thing(db store.Reader) (*Thing, error) {
 	return store.Maybe[Thing](db, `WHERE kind = $1 AND home = '' AND (id = $2 OR handle = $2)`, p.Kind, p.Thing)
 }
 
-func (p *Proposal) hash() string { return secret.Hash(p.From.String() + " " + p.Thing + " " + p.ID) }
+// What a node notes of a proposal, for as long as it could come again.
+const (
+	effect  = "effect"  // it has had its effect here
+	awaited = "awaited" // it was made here, and is to come back as an event
+)
 
-// spent reports whether the proposal has had its effect on this node.
-func (p *Proposal) spent(db store.Reader) (bool, error) {
-	return store.Exists(db, `SELECT 1 FROM proposals WHERE hash = $1`, p.hash())
+func (p *Proposal) hash(what string) string {
+	return secret.Hash(what + " " + p.From.String() + " " + p.ID + " " + p.Thing)
 }
 
-func (p *Proposal) spend(tx *store.Tx) error {
-	return tx.Do(`INSERT INTO proposals (hash, created_at) VALUES ($1, $2)`, p.hash(), store.Now())
+func noted(db store.Reader, hash string) (bool, error) {
+	return store.Exists(db, `SELECT 1 FROM proposals WHERE hash = $1`, hash)
+}
+
+func note(tx *store.Tx, hash string) error {
+	return tx.Do(`INSERT INTO proposals (hash, created_at) VALUES ($1, $2) ON CONFLICT DO NOTHING`, hash, store.Now())
+}
+
+// Expect notes, before a local agent's proposal is made, that another home is to announce it.
+// Other members may hear of it first, and answer.
+func Expect(tx *store.Tx, author did.Web, id string) error {
+	return note(tx, (&Proposal{From: author, ID: id}).hash(awaited))
+}
+
+// Expected reports whether Expect was called for a proposal.
+func Expected(db store.Reader, author did.Web, id string) (bool, error) {
+	return noted(db, (&Proposal{From: author, ID: id}).hash(awaited))
 }

@@ -188,7 +188,7 @@ func (h *Homes) call(ctx context.Context, p *Proposal, ruling *Ruling) error {
 func (h *Homes) Await(ctx context.Context, t *Thing, heard *Proposal) {
 	h.await(ctx, t, func(db store.Reader, copied *Thing) (done bool, err error) {
 		if done = copied != nil && copied.Revision >= t.Revision; done && heard != nil {
-			done, err = heard.spent(db)
+			done, err = noted(db, heard.hash(effect))
 		}
 		return done, err
 	})

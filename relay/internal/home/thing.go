@@ -123,6 +123,14 @@ func RecordOf(db store.Reader, thingID, section, name string) (*Record, error) {
 	return store.Maybe[Record](db, `WHERE thing_id = $1 AND section = $2 AND name = $3`, thingID, section, name)
 }
 
+// A home adds no records past this size. A copy may have twice as much, which leaves room for the last step.
+const maxRecordBytes = 32 << 20
+
+// weigh returns about how much room a thing's records take.
+func weigh(db store.Reader, thingID string) (int64, error) {
+	return store.Value[int64](db, `SELECT COALESCE(SUM(length(value) + length(section || name || agent_id || by_id) + 64), 0) FROM records WHERE thing_id = $1`, thingID)
+}
+
 // store writes a record, or deletes it if it has no value.
 func (r *Record) store(tx *store.Tx) error {
 	if r.Value == nil {

@@ -52,6 +52,7 @@ const (
 	Refused                  // it has failed for good
 	Postponed                // it waits, and so does all that follows between the same two agents
 	Gated                    // it waits for approval, and so do the gated entries that follow
+	Stalled                  // it waits, and so does all that follows for its recipient, from anyone
 )
 
 // Outcome is a verdict and its cause.

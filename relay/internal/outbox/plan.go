@@ -26,8 +26,11 @@ type hold struct {
 
 // holdName returns the hold that a verdict would put an entry under.
 func (e *Entry) holdName(verdict Verdict) string {
-	if verdict == Gated && e.Gated {
+	switch {
+	case verdict == Gated && e.Gated:
 		return "gate " + e.Sender + " " + e.Recipient
+	case verdict == Stalled:
+		return "any " + e.Recipient
 	}
 	return "all " + e.Sender + " " + e.Recipient
 }
@@ -87,7 +90,7 @@ func (p *plan) follows(entry *Entry) bool {
 	if len(p.holds) == 0 {
 		return false
 	}
-	for _, verdict := range []Verdict{Gated, Postponed} {
+	for _, verdict := range []Verdict{Gated, Postponed, Stalled} {
 		if name := entry.holdName(verdict); p.holds[name] != nil {
 			p.followers[name] = append(p.followers[name], entry)
 			return true

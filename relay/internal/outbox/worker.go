@@ -162,7 +162,7 @@ func (w *worker) settle(tx *store.Tx, p *plan, outcomes []Outcome, nudged bool) 
 			continue
 		case Delivered, Refused:
 			err = w.finish(tx, entry, outcome)
-		case Postponed, Gated:
+		case Postponed, Gated, Stalled:
 			name = entry.holdName(outcome.Verdict)
 			parking := []*Entry{entry}
 			if entry.HeldBy == name {
