@@ -25,7 +25,7 @@ func (l *ledger) sweep(ctx context.Context) {
 		if err != nil && ctx.Err() == nil {
 			l.log.Error("cannot expire messages", "error", err)
 		}
-		if err == nil && swept == sweepBatch {
+		if err == nil && swept >= sweepBatch/2 {
 			continue
 		}
 		select {
@@ -38,11 +38,15 @@ func (l *ledger) sweep(ctx context.Context) {
 
 const overdue = `state = 'waiting' AND expires_at > 0 AND expires_at <= $1 AND lease_until <= $1`
 
+// The latest are taken as well as the oldest, so that a revoked agent's backlog makes no one else's failure late.
+const fromBothEnds = `SELECT * FROM (SELECT seq, from_id, to_id FROM messages WHERE ` + overdue + ` ORDER BY expires_at LIMIT $2) AS oldest
+	UNION SELECT * FROM (SELECT seq, from_id, to_id FROM messages WHERE ` + overdue + ` ORDER BY expires_at DESC LIMIT $2) AS latest ORDER BY seq`
+
 func (l *ledger) expire(ctx context.Context) (int, error) {
 	due, err := store.Values[struct {
 		Seq          int64
 		FromID, ToID string
-	}](l.db.Read(ctx), `SELECT seq, from_id, to_id FROM messages WHERE `+overdue+` ORDER BY expires_at LIMIT $2`, store.Now(), sweepBatch)
+	}](l.db.Read(ctx), fromBothEnds, store.Now(), sweepBatch/2)
 	if err != nil || len(due) == 0 {
 		return 0, err
 	}

@@ -49,7 +49,7 @@ func (c *Cache[K, V]) Get(ctx context.Context, key K) (V, error) {
 	c.mu.Lock()
 	e := c.live(key)
 	if e == nil {
-		e = c.flight(ctx, key, true)
+		e = c.flight(ctx, key, lookup)
 	}
 	c.mu.Unlock()
 	return e.await(ctx)
@@ -82,10 +82,10 @@ func (c *Cache[K, V]) Refresh(ctx context.Context, key K, since time.Time) (V, e
 	e := c.live(key)
 	switch {
 	case e == nil || c.flights[key] != nil:
-		e = c.flight(ctx, key, since.IsZero())
+		e = c.flight(ctx, key, doubted(since))
 	case e.began.Before(since) && time.Since(e.refreshed) >= refreshInterval:
 		e.refreshed = time.Now()
-		e = c.flight(ctx, key, false)
+		e = c.flight(ctx, key, refresh)
 		e.refreshed = time.Now()
 	}
 	c.mu.Unlock()
@@ -95,7 +95,7 @@ func (c *Cache[K, V]) Refresh(ctx context.Context, key K, since time.Time) (V, e
 // Reload looks key up again, whatever is remembered. Like Refresh, it displaces no good result with a failure.
 func (c *Cache[K, V]) Reload(ctx context.Context, key K) (V, error) {
 	c.mu.Lock()
-	e := c.flight(ctx, key, false)
+	e := c.flight(ctx, key, reload)
 	c.mu.Unlock()
 	return e.await(ctx)
 }
@@ -107,7 +107,7 @@ func (c *Cache[K, V]) live(key K) *entry[V] {
 	return nil
 }
 
-func (c *Cache[K, V]) flight(ctx context.Context, key K, secondHand bool) *entry[V] {
+func (c *Cache[K, V]) flight(ctx context.Context, key K, why reason) *entry[V] {
 	if e := c.flights[key]; e != nil {
 		return e
 	}
@@ -115,9 +115,9 @@ func (c *Cache[K, V]) flight(ctx context.Context, key K, secondHand bool) *entry
 	c.flights[key] = e
 	go func() {
 		defer close(e.done)
-		if !secondHand || !c.shared.load(key, e) {
+		if !c.shared.load(key, e, why) {
 			e.value, e.err = c.source(context.WithoutCancel(ctx), key)
-			c.shared.store(key, e)
+			c.shared.store(key, e, why)
 		}
 		e.expires = e.began.Add(resultLifetime)
 		if e.err != nil {

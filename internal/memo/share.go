@@ -20,8 +20,25 @@ type sharing[K, V any] struct {
 }
 
 type shelved struct {
-	Began time.Time
-	Value []byte
+	Began     time.Time
+	Value     []byte
+	Refreshed bool
+}
+
+// The reason for a flight says which results of other processes will do.
+type reason int
+
+const (
+	lookup  reason = iota // any
+	refresh               // one that was refreshed lately
+	reload                // none
+)
+
+func doubted(since time.Time) reason {
+	if since.IsZero() {
+		return lookup
+	}
+	return refresh
 }
 
 // Share has the cache look on a shelf before it asks its source, and put its results
@@ -36,9 +53,12 @@ func (c *Cache[K, V]) Share(shelf Shelf, name string, decode func(K, []byte) (V,
 func (s *sharing[K, V]) key(key K) string { return fmt.Sprint(s.name, ":", key) }
 
 // load fills an entry from the shelf, and reports whether it could.
-func (s *sharing[K, V]) load(key K, e *entry[V]) bool {
+func (s *sharing[K, V]) load(key K, e *entry[V], why reason) bool {
 	var found shelved
-	if s == nil || codec.Unmarshal(s.shelf.Load(s.key(key)), &found) != nil || time.Since(found.Began) >= resultLifetime {
+	if s == nil || why == reload || codec.Unmarshal(s.shelf.Load(s.key(key)), &found) != nil || time.Since(found.Began) >= resultLifetime {
+		return false
+	}
+	if why == refresh && (!found.Refreshed || time.Since(found.Began) >= refreshInterval) {
 		return false
 	}
 	value, err := s.decode(key, found.Value)
@@ -51,8 +71,8 @@ func (s *sharing[K, V]) load(key K, e *entry[V]) bool {
 	return true
 }
 
-func (s *sharing[K, V]) store(key K, e *entry[V]) {
+func (s *sharing[K, V]) store(key K, e *entry[V], why reason) {
 	if s != nil && e.err == nil {
-		s.shelf.Store(s.key(key), codec.Must(shelved{Began: e.began, Value: codec.Must(e.value)}), resultLifetime)
+		s.shelf.Store(s.key(key), codec.Must(shelved{Began: e.began, Value: codec.Must(e.value), Refreshed: why == refresh}), resultLifetime)
 	}
 }
