@@ -32,15 +32,19 @@ type Address struct {
 	web  did.Web
 	name string // a bare name or alias, or with host a handle; in lower case
 	host did.Host
+	key  string // a did:seed, which only the agent's own node knows it by
 }
 
-// ParseAddress parses a UUID, a handle, a did:web identifier or a bare name,
+// ParseAddress parses a UUID, a handle, a did:web or did:seed identifier or a bare name,
 // each with or without "agent://". It also takes ADMP's "did-web:host/path".
 func ParseAddress(text string) (Address, error) {
 	s := trimScheme(trimScheme(strings.TrimSpace(text), "agent://"), "acct:")
 	if rest, ok := strings.CutPrefix(s, "did-web:"); ok {
 		host, path, _ := strings.Cut(rest, "/")
 		s = strings.TrimSuffix("did:web:"+strings.Replace(host, ":", "%3A", 1)+":"+strings.ReplaceAll(path, "/", ":"), ":")
+	}
+	if key := strings.ToLower(s); strings.HasPrefix(key, "did:seed:") && did.IsSeed(key) {
+		return Address{key: key}, nil
 	}
 	if strings.HasPrefix(s, "did:") {
 		web, err := did.ParseWeb(s)
@@ -88,6 +92,9 @@ func (a Address) IsZero() bool { return a == Address{} }
 // Bare reports whether a is a name without a domain, whose meaning depends on who reads it.
 func (a Address) Bare() bool { return a.name != "" && !a.isHandle() }
 
+// own reports whether a means the caller's own agent.
+func (a Address) own() bool { return a.IsZero() || a == Address{name: "me"} }
+
 func (a Address) isHandle() bool { return a.host != did.Host{} }
 
 // Denotes reports whether a, as the agent itself would use it, names that agent.
@@ -95,7 +102,7 @@ func (a Address) Denotes(agent *Agent) bool {
 	if a.Bare() {
 		return a.name == agent.Name || strings.EqualFold(a.name, agent.Alias)
 	}
-	return a.id == agent.ID || (a.isHandle() && a.String() == agent.Handle)
+	return a.id == agent.ID || (a.key != "" && a.key == agent.KeyDID) || (a.isHandle() && a.String() == agent.Handle)
 }
 
 // domain returns the host that can say more about a, if a names one.
@@ -113,7 +120,7 @@ func (a Address) String() string {
 	case !a.web.IsZero():
 		return a.web.String()
 	}
-	return a.name + a.id
+	return a.name + a.id + a.key
 }
 
 // parseName folds a new agent's name and holds it to rine's grammar.

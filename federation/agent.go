@@ -9,6 +9,7 @@ import (
 	"github.com/uptrace/bun"
 
 	"waypost/did"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -29,6 +30,8 @@ type Agent struct {
 	CheckedAt store.Time // when a remote agent's document was last read
 	RevokedAt store.Time
 	Traits    store.JSON[Traits]
+	KeyDID    string `bun:"key_did"` // the did:seed of a local agent's signing key
+	Reason    string // for which a local agent was rejected
 
 	// Whose A2A tasks a local agent takes.
 	A2AEnabled   bool `bun:"a2a_enabled"`
@@ -38,6 +41,7 @@ type Agent struct {
 	// Whom a local agent deals with. With any of these set, it is only those that it shares a group with.
 	GroupsOnlyIn, GroupsOnlyOut bool
 	Isolated                    bool // it is in a group that allows it no other dealings
+	TrustedOnly                 bool // only those that it trusts may begin a conversation with it
 
 	keys    *Keys   // those in the document that it was just found by
 	unsaved bool    // it was found on the network and has no row yet
@@ -50,6 +54,22 @@ type Traits struct {
 	Metadata   json.RawMessage `json:"metadata,omitzero"`
 	Autonomous bool            `json:"autonomous,omitzero"` // it has no human oversight
 	Unlisted   bool            `json:"unlisted,omitzero"`
+
+	// Its node sets these.
+	Mode       string      `json:"mode,omitzero"`
+	Derivation *Derivation `json:"derivation,omitzero"`
+	HandedKey  string      `json:"handed_key,omitzero"` // the did:seed of a key that the node has made for it
+	Proofs     Proofs      `json:"proofs,omitzero"`
+}
+
+func (t *Traits) check() error {
+	if len(t.Metadata)+len(t.Type) > maxTraitBytes {
+		return fault.TooLarge.New("metadata_too_large", "an agent's metadata is limited to 16 KiB")
+	}
+	if !codec.ObjectOrAbsent(t.Metadata) {
+		return fault.InvalidField("metadata", "must be an object")
+	}
+	return nil
 }
 
 // Local reports whether the agent belongs to an organisation of this node.
@@ -103,6 +123,8 @@ func (r *Registry) candidates(ctx context.Context, address Address, orgID string
 	switch {
 	case address.isHandle():
 		return store.Cached[Agent](db, `WHERE handle = $1 AND handle <> ''`, address.String())
+	case address.key != "":
+		return store.Cached[Agent](db, `WHERE key_did = $1 AND key_did <> ''`, address.key)
 	case address.Bare():
 		org := r.home
 		if orgID != "" && orgID != org.ID {
@@ -138,14 +160,29 @@ func (r *Registry) ActAs(ctx context.Context, by *Principal, address Address) (*
 	return agent, agent.mustBeActive()
 }
 
+// Local is ActAs for what only an agent's own node keeps.
+func (r *Registry) Local(ctx context.Context, by *Principal, address Address) (*Agent, error) {
+	agent, err := r.manage(ctx, by, address)
+	if err != nil {
+		return nil, err
+	}
+	return agent, agent.mustBeActive()
+}
+
 // Owned is ActAs, but also returns an agent that is pending, rejected or revoked.
 func (r *Registry) Owned(ctx context.Context, by *Principal, address Address) (*Agent, error) {
 	if err := by.MustBeKnown(); err != nil {
 		return nil, err
 	}
-	own := address.IsZero() || address == Address{name: "me"}
+	own := address.own()
 	if by.agent != nil && (own || address.Denotes(by.agent)) {
 		return by.agent, nil
+	}
+	if by.issued != nil && by.issued.Target != "" {
+		return r.assume(ctx, by, address)
+	}
+	if own && by.issued != nil {
+		return nil, fault.Forbidden.New("not_your_agent", "an issued key acts as no agent")
 	}
 	if own {
 		agent, err := store.One[Agent](r.db.Read(ctx),
@@ -172,5 +209,5 @@ func (a *Agent) mustBeActive() error {
 	if a.Active() {
 		return nil
 	}
-	return (&Admission{Standing: a.Standing}).Refusal(a)
+	return (&Admission{Standing: a.Standing, Reason: a.Reason}).Refusal(a)
 }

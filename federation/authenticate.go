@@ -64,7 +64,7 @@ func (a *Authenticator) byKey(ctx context.Context, key string, p *Principal) err
 		p.admin = true
 		return nil
 	}
-	var found *credential
+	var found *Credential
 	var err error
 	if isToken(key) {
 		found, err = a.tokenCredential(ctx, key)
@@ -77,19 +77,24 @@ func (a *Authenticator) byKey(ctx context.Context, key string, p *Principal) err
 	return a.holder(ctx, found, p)
 }
 
-func (a *Authenticator) credential(ctx context.Context, clause, value string) (*credential, error) {
-	return store.First(store.Cached[credential](a.registry.db.Read(ctx), clause, value))
+func (a *Authenticator) credential(ctx context.Context, clause, value string) (*Credential, error) {
+	return store.First(store.Cached[Credential](a.registry.db.Read(ctx), clause, value))
 }
 
 // holder makes p the holder of a credential, which is nil if there is none such.
-func (a *Authenticator) holder(ctx context.Context, found *credential, p *Principal) (err error) {
+func (a *Authenticator) holder(ctx context.Context, found *Credential, p *Principal) (err error) {
 	invalid := func() error {
-		return fault.Unauthenticated.New("credential_invalid", "the API key is not one that this node has issued, or it or its agent was revoked")
+		return fault.Unauthenticated.New("credential_invalid", "the API key is not one that this node has issued, or it has expired, or it or its agent was revoked")
 	}
-	if found == nil {
+	switch {
+	case found == nil || found.RevokedAt != 0 || (found.ExpiresAt != 0 && found.ExpiresAt <= store.Now()):
 		return invalid()
-	}
-	if found.AgentID == "" {
+	case found.UsedAt != 0:
+		return usedUp()
+	case found.Kind == issued:
+		p.issued = found
+		return nil
+	case found.AgentID == "":
 		p.orgID = found.OrgID
 		return nil
 	}
@@ -151,7 +156,9 @@ func (a *Authenticator) bySignature(r *http.Request, site Site, body []byte, p *
 	if err != nil {
 		return err
 	}
-	p.bodyUnproven = !sig.CoversBody
+	if p.bodyUnproven = !sig.CoversBody; registry.config.RequireDigest && len(body) > 0 && p.bodyUnproven {
+		return p.MustProveBody()
+	}
 	name, fragment, _ := strings.Cut(sig.KeyID, "#")
 	address, err := ParseAddress(name)
 	if err != nil {
@@ -183,8 +190,8 @@ func (a *Authenticator) localSigner(ctx context.Context, sig *signed, address Ad
 		if err != nil {
 			return err
 		}
-		if agent.RevokedAt == 0 && sig.signerAmong(keys) != nil {
-			p.agent, p.keys = agent, keys
+		if key := sig.signerAmong(keys); key != nil && agent.RevokedAt == 0 {
+			p.agent, p.keys, p.signer = agent, keys, key
 			return agent.mustBeActive()
 		}
 	}

@@ -127,7 +127,7 @@ func (g *Gate) decidingOrg(ctx context.Context, by *Principal, agent *Agent, d D
 
 func (g *Gate) record(tx *store.Tx, agent *Agent, orgID string, standing Standing, reason string) error {
 	if agent.Local() {
-		if err := tx.Do(`UPDATE agents SET standing = $2 WHERE id = $1`, agent.ID, standing); err != nil {
+		if err := tx.Do(`UPDATE agents SET standing = $2, reason = $3 WHERE id = $1`, agent.ID, standing, reason); err != nil {
 			return err
 		}
 		return g.registry.relist(tx, agent.ID)

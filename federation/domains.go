@@ -59,7 +59,7 @@ func (r *Registry) refuseBlocked(rules domainRules, hosts []did.Host) error {
 // welcomes reports whether an organisation approves an agent without asking. Only
 // the agent's own domains count: a node may speak for anyone who names it.
 func (r *Registry) welcomes(org *Org, rules domainRules, agent *Agent) bool {
-	return r.policyOf(org) == Open && slices.ContainsFunc(agent.ownHosts(), func(host did.Host) bool {
+	return r.PolicyOf(org) == Open && slices.ContainsFunc(agent.ownHosts(), func(host did.Host) bool {
 		return slices.ContainsFunc(rules, func(rule *DomainRule) bool { return rule.Rule == Allow && rule.Domain == host.String() })
 	})
 }

@@ -29,6 +29,8 @@ type NewAgent struct {
 	WithAPIKey bool
 	// A2A has it take A2A tasks from the start.
 	A2A bool
+	// Also runs in the transaction that adds it, if it is set.
+	Also func(*store.Tx, *Agent) error
 }
 
 // Enrol adds a local agent, and returns its API key if one was asked for.
@@ -41,7 +43,7 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 		return nil, "", err
 	}
 	refusal := by.MustAdminister(org.ID)
-	if refusal != nil && (!org.Home || !r.config.Domain.Local()) {
+	if invited := by.issued != nil && by.issued.reaches(org); refusal != nil && !invited && (!org.Home || !r.config.Domain.Local()) {
 		return nil, "", refusal
 	}
 	agent, err := spec.agent(org)
@@ -49,12 +51,18 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 		return nil, "", err
 	}
 	agent.Handle = r.handle(agent.Name, org)
-	if (spec.Applicant || refusal != nil) && r.policyOf(org) == ApprovalRequired {
+	if by.issued != nil && by.issued.Target != "" && !by.issued.isFor(agent) {
+		return nil, "", by.issued.outOfScope()
+	}
+	if (spec.Applicant || refusal != nil) && r.PolicyOf(org) == ApprovalRequired {
 		agent.Standing = Pending
 	}
 	var key string
 	err = r.db.Write(ctx, store.Locks{org.ID}, func(tx *store.Tx) error {
 		if err := r.mustBeNew(tx, agent); err != nil {
+			return err
+		}
+		if err := by.spend(tx); err != nil {
 			return err
 		}
 		if err := store.Insert(tx, agent); err != nil {
@@ -65,7 +73,10 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 				return err
 			}
 		}
-		err := spec.Keys.install(tx, agent.DID)
+		err := spec.Keys.install(tx, agent, 0)
+		if err == nil && spec.Also != nil {
+			err = spec.Also(tx, agent)
+		}
 		if err == nil && spec.WithAPIKey {
 			key, err = issueKey(tx, org.ID, agent.ID)
 		}
@@ -74,6 +85,7 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 	if errors.Is(err, store.ErrDuplicate) {
 		err = fault.Conflict.New("agent_exists", "the name %s is taken; choose another", agent.Name)
 	}
+	agent.KeyDID = did.Seed(spec.Keys.Signing)
 	return agent, key, err
 }
 
@@ -96,8 +108,8 @@ func (spec *NewAgent) agent(org *Org) (*Agent, error) {
 	if err := spec.Keys.check(); err != nil {
 		return nil, err
 	}
-	if len(spec.Traits.Metadata)+len(spec.Traits.Type) > maxTraitBytes {
-		return nil, fault.TooLarge.New("metadata_too_large", "an agent's metadata is limited to 16 KiB")
+	if err := spec.Traits.check(); err != nil {
+		return nil, err
 	}
 	web, err := did.ParseWeb(did.Root(org.Host()).String() + ":agents:" + name)
 	if err != nil {

@@ -27,7 +27,7 @@ func tables() []holdings.Table {
 		{Name: "remote_keys", Exempt: "they are remote agents'"},
 		{Name: "tombstones", Exempt: "they are hashes that keep erased names from reuse"},
 		{Name: "orgs", Key: "id", Erased: `id = $1`, Exports: []holdings.Export{
-			{Type: "org", Columns: `id, slug, domain, name, contact_email, country_code, tier AS trust_tier, quotas, created_at`},
+			{Type: "org", Columns: `id, slug, domain, name, contact_email, country_code, tier AS trust_tier, quotas, metadata, created_at`},
 			{Type: "user", Columns: `id AS org_id, contact_email AS email`, Where: `id = $1 AND contact_email <> ''`},
 		}},
 		{Name: "signups", Key: "org_id", Erased: own, Exports: export("pow_challenge", `org_id, email, difficulty, created_at`)},
@@ -39,8 +39,13 @@ func tables() []holdings.Table {
 		},
 		{Name: "cards", Key: "agent_id", Erased: ofAgents, Exports: export("agent_card", `agent_id, body AS card, created_at, updated_at`)},
 		{Name: "admissions", Key: `(agent_id || org_id)`, Erased: own, Exports: export("admission", `agent_id, origin, standing, reason, created_at, decided_at`)},
-		{Name: "credentials", Key: "id", Erased: own, Exports: export("credential", `id, agent_id, created_at`)},
+		{Name: "credentials", Key: "id", Erased: own, Exports: export("credential", `id, agent_id, kind, name, description, target, created_at, expires_at, revoked_at`)},
 		{Name: "activity", Key: "agent_id", Erased: ofAgents, Exports: export("activity", `agent_id, active_at`)},
+		{Name: "heartbeats", Key: "agent_id", Erased: ofAgents, Exports: export("heartbeat", `agent_id, beat_at`)},
+		{
+			Name: "contacts", Key: `(agent_id || contact_id)`, Erased: ofAgents + ` OR contact_id IN ` + holdings.Agents,
+			Exports: []holdings.Export{{Type: "contact", Columns: `agent_id, contact_id, name, level, added_at`, Where: ofAgents}},
+		},
 		{Name: "poll_tokens", Key: "agent_id", Erased: ofAgents},
 		{Name: "daily_use", Key: "org_id", Erased: own},
 		{Name: "listings", Exempt: "erasure blanks them, and keeps only their numbers"},
@@ -79,7 +84,7 @@ func (r *Registry) OnErase(fn func(tx *store.Tx, org *Org, agents []*Agent, coun
 // Erase deletes an organisation and all that is its, and counts the rows by table. Its names are never given out again.
 func (r *Registry) Erase(ctx context.Context, by *Principal, name string) (*Org, map[string]int, error) {
 	org, err := r.OwnOrg(ctx, by, name)
-	if err != nil {
+	if err != nil && (org == nil || !r.founds(by) || org.MadeWith != by.issued.ID) {
 		return nil, nil, err
 	}
 	if org.Home {
@@ -170,7 +175,10 @@ func (r *Registry) DropShadow(tx *store.Tx, agent *Agent) error {
 	if err := tx.Do(`DELETE FROM public_keys WHERE owner = $1`, agent.DID); err != nil {
 		return err
 	}
-	for _, statement := range []string{`DELETE FROM admissions WHERE agent_id = $1`, `DELETE FROM remote_keys WHERE agent_id = $1`, `DELETE FROM agents WHERE id = $1`} {
+	for _, statement := range []string{
+		`DELETE FROM admissions WHERE agent_id = $1`, `DELETE FROM remote_keys WHERE agent_id = $1`,
+		`DELETE FROM contacts WHERE contact_id = $1`, `DELETE FROM agents WHERE id = $1`,
+	} {
 		if err := tx.Do(statement, agent.ID); err != nil {
 			return err
 		}

@@ -4,11 +4,14 @@ import (
 	"bytes"
 	"context"
 	"crypto/ed25519"
+	"errors"
 	"slices"
+	"time"
 
 	"github.com/uptrace/bun"
 
 	"waypost/did"
+	"waypost/internal/fault"
 	"waypost/internal/store"
 )
 
@@ -49,13 +52,32 @@ func (k Keys) check() error {
 	return err
 }
 
-func (k Keys) install(tx *store.Tx, owner string) error {
+// claim makes a signing key one agent's for good, since its did:seed must never name another.
+func claim(tx *store.Tx, agent *Agent, key ed25519.PublicKey) error {
+	taken, err := store.Exists(tx, `SELECT 1 FROM public_keys WHERE purpose = 'signing' AND material = $1 AND owner <> $2`, []byte(key), agent.DID)
+	if !taken && err == nil {
+		err = tx.Do(`UPDATE agents SET key_did = $2 WHERE id = $1`, agent.ID, did.Seed(key))
+	}
+	if taken || errors.Is(err, store.ErrDuplicate) {
+		return fault.Conflict.New("key_in_use", "that signing key is, or was, another agent's")
+	}
+	return err
+}
+
+// install gives an agent keys. Those that they replace count for as long as grace.
+func (k Keys) install(tx *store.Tx, agent *Agent, grace time.Duration) error {
+	owner := agent.DID
+	if k.Signing != nil {
+		if err := claim(tx, agent, k.Signing); err != nil {
+			return err
+		}
+	}
 	for purpose, material := range map[string][]byte{signing: k.Signing, encryption: k.Encryption, postQuantum: k.PostQuantum} {
 		if material == nil && (purpose != postQuantum || k.Encryption == nil) {
 			continue
 		}
-		if err := tx.Do(`UPDATE public_keys SET retired_at = $3 WHERE owner = $1 AND purpose = $2 AND retired_at = 0`,
-			owner, purpose, store.Now()); err != nil {
+		if err := tx.Do(`UPDATE public_keys SET retired_at = $3 WHERE owner = $1 AND purpose = $2 AND (retired_at = 0 OR retired_at > $3)`,
+			owner, purpose, store.Now().Add(grace)); err != nil {
 			return err
 		}
 		if material == nil {
@@ -115,7 +137,7 @@ func (r *Registry) RotateKeys(ctx context.Context, by *Principal, address Addres
 	if err := keys.check(); err != nil {
 		return nil, err
 	}
-	return agent, r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error { return keys.install(tx, agent.DID) })
+	return agent, r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error { return keys.install(tx, agent, 0) })
 }
 
 // signer is a remote DID and the key that it was just seen to use.

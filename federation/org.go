@@ -10,6 +10,7 @@ import (
 	"github.com/uptrace/bun"
 
 	"waypost/did"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -53,6 +54,8 @@ type Org struct {
 	CountryCode  string
 	Tier         int                         // of trust, from 0 to 3, which sets its quotas
 	Quotas       store.JSON[map[Quota]int64] // those that differ from its tier's
+	Metadata     []byte                      // JSON
+	MadeWith     string                      // the id of the issued key that added it, if one did
 	ExportedAt   store.Time
 	ErasedAt     store.Time // set while its rows are being deleted
 }
@@ -72,22 +75,29 @@ func (o *Org) Host() did.Host {
 
 // NewOrg describes an organisation to create. Only Slug is required.
 type NewOrg struct {
-	Slug   string
-	Name   string
-	Domain string // by default the slug under the node's domain
-	Policy string
+	Slug     string
+	Name     string
+	Domain   string // by default the slug under the node's domain
+	Policy   string
+	Metadata []byte
 }
 
 // CreateOrg adds an organisation to the node and returns it with its API key.
 func (r *Registry) CreateOrg(ctx context.Context, by *Principal, spec NewOrg) (*Org, string, error) {
-	if err := by.MustBeAdmin(); err != nil {
+	if err := by.MustBeAdmin(); err != nil && (!r.founds(by) || spec.Domain != "") {
 		return nil, "", err
 	}
 	org, err := r.draftOrg(spec)
 	if err != nil {
 		return nil, "", err
 	}
+	if by.issued != nil {
+		org.MadeWith = by.issued.ID
+	}
 	key, err := r.insertOrg(ctx, org, func(*store.Tx) error { return nil })
+	if by.issued != nil {
+		key = "" // it would let its holder act as the agents that others enrol there
+	}
 	return org, key, err
 }
 
@@ -107,7 +117,10 @@ func (r *Registry) draftOrg(spec NewOrg) (*Org, error) {
 		return nil, fault.Conflict.New("org_exists", "the home organisation has the domain %s already", domain)
 	}
 	org := newOrg(slug, domain)
-	org.Name = cmp.Or(strings.TrimSpace(spec.Name), slug)
+	org.Name, org.Metadata = cmp.Or(strings.TrimSpace(spec.Name), slug), spec.Metadata
+	if len(org.Metadata) > maxTraitBytes || !codec.ObjectOrAbsent(org.Metadata) {
+		return nil, fault.InvalidField("metadata", "must be an object of at most 16 KiB")
+	}
 	if spec.Policy != "" {
 		if org.Policy, err = ParsePolicy(spec.Policy); err != nil {
 			return nil, err
@@ -158,4 +171,5 @@ func (r *Registry) OrgAt(ctx context.Context, domain did.Host) (*Org, error) {
 	return store.First(store.Cached[Org](r.db.Read(ctx), `WHERE domain = $1`, domain.String()))
 }
 
-func (r *Registry) policyOf(org *Org) Policy { return cmp.Or(org.Policy, r.config.Policy, Open) }
+// PolicyOf returns the policy that holds in an organisation.
+func (r *Registry) PolicyOf(org *Org) Policy { return cmp.Or(org.Policy, r.config.Policy, Open) }

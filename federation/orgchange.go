@@ -65,7 +65,7 @@ func (r *Registry) IssueOrgKey(ctx context.Context, by *Principal, name string, 
 		return nil, "", err
 	}
 	err = r.db.Write(ctx, store.Locks{org.ID}, func(tx *store.Tx) (err error) {
-		if err = tx.Do(`DELETE FROM credentials WHERE org_id = $1 AND agent_id = '' AND $2`, org.ID, revoke); err == nil {
+		if err = tx.Do(`DELETE FROM credentials WHERE org_id = $1 AND agent_id = '' AND kind = '' AND $2`, org.ID, revoke); err == nil {
 			key, err = issueKey(tx, org.ID, "")
 		}
 		return err

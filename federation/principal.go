@@ -1,15 +1,9 @@
 package federation
 
 import (
-	"cmp"
 	"crypto/ed25519"
 
-	"github.com/google/uuid"
-	"github.com/uptrace/bun"
-
 	"waypost/internal/fault"
-	"waypost/internal/secret"
-	"waypost/internal/store"
 )
 
 // Principal is whoever made a request: the node's administrator, an organisation,
@@ -21,6 +15,10 @@ type Principal struct {
 	orgID string // set for an organisation's own credential
 	agent *Agent
 
+	issued *Credential // set for an issued key
+	spent  bool        // this request is that key's single use
+
+	signer       ed25519.PublicKey   // the key that signed the request, if a local agent's did
 	bodyUnproven bool                // it signed the request, but not its body
 	keys         []ed25519.PublicKey // its agent's signing keys, if they were needed to authenticate it
 }
@@ -39,12 +37,16 @@ func (p *Principal) OrgID() string {
 		return p.orgID
 	case p.agent != nil && p.agent.Local() && !p.agent.IsGuest():
 		return p.agent.OrgID
+	case p.issued != nil:
+		return p.issued.OrgID
 	}
 	return p.site.ID
 }
 
 // Anonymous reports whether the request carried no credential.
-func (p *Principal) Anonymous() bool { return !p.admin && p.orgID == "" && p.agent == nil }
+func (p *Principal) Anonymous() bool {
+	return !p.admin && p.orgID == "" && p.agent == nil && p.issued == nil
+}
 
 // stranger reports whether the caller is none of the node's own.
 func (p *Principal) stranger() bool { return p.Anonymous() || (p.agent != nil && !p.agent.Local()) }
@@ -92,23 +94,4 @@ func (p *Principal) MustProveBody() error {
 		return fault.Unauthenticated.New("digest_required", "the signature must cover a Digest or Content-Digest of the body")
 	}
 	return nil
-}
-
-// credential is an API key, of an agent or else of its organisation.
-type credential struct {
-	bun.BaseModel `bun:"table:credentials"`
-
-	ID        string
-	Hash      string
-	OrgID     string
-	AgentID   string
-	CreatedAt store.Time
-}
-
-// clientID is the name that goes with the key in OAuth.
-func (c *credential) clientID() string { return cmp.Or(c.AgentID, c.OrgID) }
-
-func issueKey(tx *store.Tx, orgID, agentID string) (string, error) {
-	key := secret.New("wp_")
-	return key, store.Insert(tx, &credential{ID: uuid.NewString(), Hash: secret.Hash(key), OrgID: orgID, AgentID: agentID, CreatedAt: store.Now()})
 }

@@ -27,6 +27,8 @@ type Config struct {
 	Allowed          []did.Host // besides those allowed while running
 	PublicSignup     bool       // strangers may sign up organisations
 	SignupDifficulty int        // the squarings that a sign-up costs when there are few; zero for the default
+	RequireDigest    bool       // a signed request must cover its body
+	GitHub           string     // where accounts' keys are published; by default https://github.com
 	Shelf            memo.Shelf // where replicas share their lookups, if anywhere
 }
 

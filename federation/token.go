@@ -42,7 +42,7 @@ func (a *Authenticator) Token(ctx context.Context, clientID, clientSecret string
 	if err != nil {
 		return "", err
 	}
-	if found == nil || !strings.EqualFold(found.clientID(), strings.TrimSpace(clientID)) {
+	if found == nil || found.Kind != "" || !strings.EqualFold(found.clientID(), strings.TrimSpace(clientID)) {
 		return "", fault.Unauthenticated.New("invalid_client", "the client_id and client_secret are not a pair that this node has issued")
 	}
 	if err := a.holder(ctx, found, new(Principal)); err != nil {
@@ -58,7 +58,7 @@ func (a *Authenticator) Token(ctx context.Context, clientID, clientSecret string
 func isToken(key string) bool { return strings.Count(key, ".") == 2 }
 
 // tokenCredential returns the credential that a token was given for, or nil if that is gone.
-func (a *Authenticator) tokenCredential(ctx context.Context, token string) (*credential, error) {
+func (a *Authenticator) tokenCredential(ctx context.Context, token string) (*Credential, error) {
 	keys, err := a.registry.nodeKeys(ctx)
 	if err != nil {
 		return nil, err

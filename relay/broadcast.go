@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/json"
 	"math"
+	"slices"
 
 	"waypost/did"
 	"waypost/federation"
@@ -120,19 +121,33 @@ func (b *Broadcasts) copy(tx *store.Tx, post *Message, readerID string, relayed 
 
 // A reader's own posts, and its copies of others', by the Seq of the post.
 const heard = `FROM messages p LEFT JOIN messages c ON c.post_seq = p.seq AND c.post_seq > 0 AND c.to_id = $2
-	WHERE p.conversation_id = $1 AND p.state = 'posted' AND p.seq < $3 AND (p.from_id = $2 OR c.seq IS NOT NULL)`
+	WHERE p.conversation_id = $1 AND p.state = 'posted' AND p.seq < $3 AND ($4 OR p.from_id = $2 OR c.seq IS NOT NULL)`
 
-var heardPage = `WHERE seq IN (` + bounded(`SELECT COALESCE(c.seq, p.seq) AS seq, length(p.content) AS size `+heard+` ORDER BY p.seq DESC LIMIT $4`, "DESC") + `) ORDER BY seq`
+var heardPage = `WHERE seq IN (` + bounded(`SELECT COALESCE(c.seq, p.seq) AS seq, length(p.content) AS size `+heard+` ORDER BY p.seq DESC LIMIT $5`, "DESC") + `) ORDER BY seq`
 
-// History returns the latest of what an agent has said and been given in a group, oldest first.
-func (b *Broadcasts) History(ctx context.Context, forum Forum, reader *federation.Agent, before int64, limit int) (*Window, error) {
+// History returns the latest of what an agent has said and been given in a group, oldest first. With
+// whole set, it has every post that this node holds.
+func (b *Broadcasts) History(ctx context.Context, forum Forum, reader *federation.Agent, whole bool, before int64, limit int) (*Window, error) {
 	db := b.db.Read(ctx)
-	messages, err := store.All[Message](db, heardPage, forum.ID, reader.ID, cmp.Or(before, math.MaxInt64), limit)
+	messages, err := store.All[Message](db, heardPage, forum.ID, reader.ID, cmp.Or(before, math.MaxInt64), whole, limit)
 	if len(messages) == 0 {
 		return new(Window), err
 	}
-	oldest := cmp.Or(messages[0].PostSeq, messages[0].Seq)
-	return b.window(ctx, messages, oldest, `SELECT 1 `+heard, forum.ID, reader.ID, oldest)
+	place := func(m *Message) int64 { return cmp.Or(m.PostSeq, m.Seq) }
+	slices.SortFunc(messages, func(a, b *Message) int { return cmp.Compare(place(a), place(b)) })
+	oldest := place(messages[0])
+	return b.window(ctx, messages, oldest, `SELECT 1 `+heard, forum.ID, reader.ID, oldest, whole)
+}
+
+// Copies returns the ids of the copies that this node has made of a post, by their readers' ids.
+func (b *Broadcasts) Copies(ctx context.Context, post *Message) (map[string]string, error) {
+	rows, err := store.Values[struct{ ID, ToID string }](b.db.Read(ctx), `SELECT id, to_id FROM messages WHERE post_seq > 0 AND post_seq = (
+		SELECT seq FROM messages WHERE id = $1 AND from_id = $2)`, post.ID, post.FromID)
+	copies := map[string]string{}
+	for _, row := range rows {
+		copies[row.ToID] = row.ID
+	}
+	return copies, err
 }
 
 // fill gives letters that are posts their group, and those that are copies their content too.

@@ -31,8 +31,12 @@ type Content struct {
 
 	Subject       string          `json:"subject,omitzero"`
 	CorrelationID string          `json:"correlation_id,omitzero"`
+	ReplyTo       string          `json:"reply_to,omitzero"` // in a post, the one that it follows
 	Headers       json.RawMessage `json:"headers,omitzero"`
 	Seal          *Seal           `json:"seal,omitzero"`
+
+	// Ephemeral has each node purge the rest, apart from the subject, once it is done with the message.
+	Ephemeral bool `json:"ephemeral,omitzero"`
 
 	// Autonomous is set by the sender's node, for an agent that has no human oversight.
 	Autonomous bool `json:"autonomous,omitzero"`

@@ -249,7 +249,7 @@ func (c courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcom
 	const unsettled = `seq = $1 AND state IN ('queued', 'awaiting_approval')`
 	if outcome.Verdict == outbox.Delivered && entry.HeldBy == "" {
 		// The usual case, which no one waits to hear of.
-		done, err := tx.Exec(`UPDATE messages SET state = 'relayed', code = '', detail = '', updated_at = $2 WHERE seq = $1 AND state = 'queued'`,
+		done, err := tx.Exec(`UPDATE messages SET state = 'relayed', `+purging+`, code = '', detail = '', updated_at = $2 WHERE seq = $1 AND state = 'queued'`,
 			entry.Ref, store.Now())
 		if done > 0 || err != nil {
 			return err

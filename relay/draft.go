@@ -177,5 +177,5 @@ func (s *sending) repeats(existing, m *Message) bool {
 	sameStatus := named == "" || named == existing.MovedTo || (existing.MovedTo == "" && !named.Final())
 	return sameStatus && (s.opening != nil || existing.ConversationID == s.conversationID) &&
 		existing.ToID == m.ToID && existing.Type == m.Type && existing.InReplyTo == m.InReplyTo && before.Subject == now.Subject &&
-		bytes.Equal(before.Payload, m.Content().Payload) && bytes.Equal(codec.Must(before.Artifact), codec.Must(now.Artifact))
+		(existing.Purged() || bytes.Equal(before.Payload, m.Content().Payload)) && bytes.Equal(codec.Must(before.Artifact), codec.Must(now.Artifact))
 }

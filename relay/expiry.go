@@ -20,8 +20,12 @@ const (
 func (l *ledger) sweep(ctx context.Context) {
 	ticker := time.NewTicker(sweepInterval)
 	defer ticker.Stop()
+	var scrubbed store.Time
 	for {
 		swept, err := l.expire(ctx)
+		if err == nil {
+			scrubbed, err = l.scrub(ctx, scrubbed)
+		}
 		if err != nil && ctx.Err() == nil {
 			l.log.Error("cannot expire messages", "error", err)
 		}

@@ -10,7 +10,7 @@ import (
 )
 
 // The causes of failure that are the recipient's own choice.
-var rejections = []string{"sender_rejected", "a2a_disabled", "cleartext_refused", "groups_only"}
+var rejections = []string{"sender_rejected", "a2a_disabled", "cleartext_refused", "groups_only", "sender_untrusted"}
 
 // Failure is the payload of a notice.
 type Failure struct {
@@ -101,6 +101,10 @@ func storedLetter(tx *store.Tx, m *Message) (Letter, error) {
 
 func (l *ledger) mark(tx *store.Tx, m *Message, state State, code, detail string) error {
 	l.wake(tx, conversationTopic(m.ConversationID))
-	return tx.Do(`UPDATE messages SET state = $2, code = $3, detail = $4, lease_until = 0, updated_at = $5 WHERE seq = $1`,
+	statement := `UPDATE messages SET ` + purging + `, `
+	if state == Queued || state == AwaitingApproval {
+		statement = `UPDATE messages SET `
+	}
+	return tx.Do(statement+`state = $2, code = $3, detail = $4, lease_until = 0, updated_at = $5 WHERE seq = $1`,
 		m.Seq, state, code, detail, store.Now())
 }

@@ -2,15 +2,10 @@ package relay
 
 import (
 	"context"
-	"crypto/hmac"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
-	"net/http"
 
 	"github.com/uptrace/bun"
 
-	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/relay/internal/outbox"
@@ -93,15 +88,15 @@ func (h hookCaller) begin(ctx context.Context, entry *outbox.Entry) (w *Webhook,
 }
 
 func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call) (outbox.Outcome, error) {
-	body := codec.Must(struct {
-		MessageID string `json:"message_id"`
-		AgentID   string `json:"agent_id"`
-		Event     string `json:"event"`
-		Timestamp string `json:"timestamp"`
-	}{call.MessageID, w.AgentID, "message.received", call.CreatedAt.String()})
-	mac := hmac.New(sha256.New, []byte(w.Secret))
-	mac.Write(body)
-	header := http.Header{"Content-Type": {"application/json"}, "X-Rine-Signature": {"sha256=" + hex.EncodeToString(mac.Sum(nil))}, "X-Rine-Delivery": {call.ID}}
+	header, body, err := h.word(ctx, w, call)
+	if errors.Is(err, store.ErrNotFound) {
+		return outbox.Outcome{Verdict: outbox.Refused, Detail: "its message has been deleted"}, nil
+	} else if err != nil {
+		return outbox.Outcome{}, errors.New(fault.From(err).Message)
+	}
+	header.Set("Content-Type", "application/json")
+	header.Set("X-Rine-Signature", "sha256="+w.Sign(body))
+	header.Set("X-Rine-Delivery", call.ID)
 	outcome, err := h.callOut(ctx, w.URL, header, body)
 	if outcome.Code == codeAnswered && call.Attempts < maxRefusals {
 		outcome.Verdict = outbox.Postponed

@@ -3,6 +3,7 @@ package relay
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"slices"
 	"strings"
 	"time"
@@ -23,6 +24,8 @@ type Pull struct {
 	Wait         time.Duration // for a first message, if there is none
 	RequestsOnly bool          // leave answers and notices to others
 }
+
+const maxResult = 64 << 10
 
 const available = `to_id = $1 AND state = 'waiting' AND (expires_at = 0 OR expires_at > $2) AND NOT ($3 AND (answer OR notice))`
 
@@ -91,11 +94,17 @@ func (in *Inboxes) lease(ctx context.Context, agent *federation.Agent, p Pull) (
 }
 
 // Ack takes a message out of the queue. Doing so again is no error. With
-// leasedOnly set, a message that was not pulled is refused.
-func (in *Inboxes) Ack(ctx context.Context, agent *federation.Agent, id string, leasedOnly bool) error {
-	id = strings.ToLower(id)
+// leasedOnly set, a message that was not pulled is refused. A result, which may be nil, is kept with it unless it is ephemeral.
+func (in *Inboxes) Ack(ctx context.Context, agent *federation.Agent, id string, leasedOnly bool, result json.RawMessage) error {
+	if id = strings.ToLower(id); len(result) > maxResult {
+		return fault.InvalidField("result", "is limited to 64 KiB")
+	}
 	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
-		if done, err := acknowledge(tx, agent.ID, id, leasedOnly); done || err != nil {
+		done, err := acknowledge(tx, agent.ID, id, leasedOnly)
+		if done && result != nil {
+			err = tx.Do(`UPDATE messages SET detail = $2 WHERE id = $1 AND remains IS NULL`, id, string(result))
+		}
+		if done || err != nil {
 			return err
 		}
 		m, err := received(tx, agent.ID, id)
@@ -113,7 +122,7 @@ func (in *Inboxes) AckAll(ctx context.Context, agent *federation.Agent, thread *
 	})
 }
 
-const acking = `UPDATE messages SET state = 'acked', lease_until = 0, updated_at = $3, seen_at = CASE seen_at WHEN 0 THEN $3 ELSE seen_at END
+const acking = `UPDATE messages SET state = 'acked', ` + purging + `, lease_until = 0, updated_at = $3, seen_at = CASE seen_at WHEN 0 THEN $3 ELSE seen_at END
 	WHERE to_id = $2 AND state = 'waiting' AND `
 
 func acknowledge(tx *store.Tx, agentID, id string, leasedOnly bool) (bool, error) {

@@ -59,6 +59,7 @@ type Message struct {
 
 	PostSeq int64  // set for a copy of a post, which has the content
 	OwnCopy string // the payload as its sender has encrypted it for itself; it stays on this node
+	Remains []byte // set if it is ephemeral: what is left of its content once that is purged
 	Encoded []byte `bun:"content"`
 }
 
@@ -116,7 +117,7 @@ func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error
 	default:
 		m.State = Waiting
 	}
-	m.UpdatedAt = store.Now()
+	m.UpdatedAt, m.Remains = store.Now(), m.remains()
 	tx.AfterCommit(func() { l.countStored(m.route()) })
 	if !c.unwritten {
 		tx.AfterCommit(func() { l.fulfil(m) })

@@ -41,7 +41,7 @@ func (p *Post) Send(ctx context.Context, by *federation.Principal, address feder
 
 // SendTo is Send for an agent that Recipient has returned.
 func (p *Post) SendTo(ctx context.Context, by *federation.Principal, to *federation.Agent, opening Opening, d Draft) (*Sent, error) {
-	from, err := p.registry.ActAs(ctx, by, d.As)
+	from, err := p.registry.Sender(ctx, by, d.As, d.Content.Seal != nil)
 	if err != nil {
 		return nil, err
 	}

@@ -28,7 +28,10 @@ type Relay struct {
 	Queue      *Queue
 	Webhooks   *Webhooks
 	Broadcasts *Broadcasts
-	Homes      *home.Homes // for the packages under this one
+
+	// These are for the packages under this one.
+	Homes  *home.Homes
+	Outbox *outbox.Outbox
 
 	ledger *ledger
 }
@@ -44,6 +47,7 @@ type ledger struct {
 	client   *egress.Client
 	homes    *home.Homes
 	options  Options
+	formats  map[string]HookFormat
 	leased   *lru.Cache[string, head]
 	expected sync.Map // a conversation's id → *Expectation
 
@@ -59,7 +63,7 @@ type Options struct {
 
 // New returns a relay. It accepts messages at once, and delivers them while Run is under way.
 func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egress.Client, log *slog.Logger, set *metrics.Set, o Options) *Relay {
-	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log), client: client, options: o}
+	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log), client: client, options: o, formats: map[string]HookFormat{}}
 	l.leased, _ = lru.New[string, head](rememberedHeads) // fails only for a size below 1
 	l.measure(set)
 	l.gate = federation.NewGate(registry, l.announce)
@@ -79,7 +83,7 @@ func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egr
 	})
 	return &Relay{
 		Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Watchers: &Watchers{l},
-		Exchange: &Exchange{l}, Queue: &Queue{l}, Webhooks: &Webhooks{l}, Broadcasts: &Broadcasts{l}, Homes: l.homes, ledger: l,
+		Exchange: &Exchange{l}, Queue: &Queue{l}, Webhooks: &Webhooks{l}, Broadcasts: &Broadcasts{l}, Homes: l.homes, Outbox: l.outbox, ledger: l,
 	}
 }
 

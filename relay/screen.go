@@ -13,7 +13,7 @@ import (
 // GroupKind is the kind of shared thing that a group is.
 const GroupKind = "group"
 
-// screen refuses a message that one of its local parties may exchange only within its groups.
+// screen refuses a message that one of its local parties may exchange only within its groups, or with those that it trusts.
 // Either party can always end a conversation, as long as it says nothing in doing so.
 func screen(db store.Reader, from, to *federation.Agent, m *Message) (refusal, err error) {
 	var confined *federation.Agent
@@ -23,6 +23,11 @@ func screen(db store.Reader, from, to *federation.Agent, m *Message) (refusal, e
 	case to.Isolated || (to.GroupsOnlyIn && !m.Answer):
 		confined = to
 	}
+	if to.TrustedOnly && !m.Answer && !m.wordless() {
+		if refusal, err := distrust(db, from, to, m); refusal != nil || err != nil {
+			return refusal, err
+		}
+	}
 	if confined == nil || m.wordless() {
 		return nil, nil
 	}
@@ -30,6 +35,13 @@ func screen(db store.Reader, from, to *federation.Agent, m *Message) (refusal, e
 		return nil, err
 	}
 	return fault.Forbidden.New("groups_only", "%s exchanges messages only with agents that it shares a group with", confined), nil
+}
+
+func distrust(db store.Reader, from, to *federation.Agent, m *Message) (refusal, err error) {
+	if keys, err := passesKeys(db, m); keys || err != nil {
+		return nil, err
+	}
+	return to.Welcomes(db, from)
 }
 
 // wordless reports whether a message only changes a status, or cancels a task in the node's own words.

@@ -27,6 +27,7 @@ type Webhook struct {
 	AgentID   string
 	URL       string
 	Secret    string // it signs each call, so it cannot be hashed
+	Format    string // the name of a HookFormat; empty for the native one
 	Active    bool
 	CreatedAt store.Time
 }
@@ -47,20 +48,22 @@ func (ws *Webhooks) Add(ctx context.Context, by *federation.Principal, agent fed
 	if err := errors.Join(by.MustProveBody(), ws.vet(ctx, w.URL)); err != nil {
 		return nil, err
 	}
+	return w, ws.db.Write(ctx, store.Locks{owner.ID, owner.OrgID}, func(tx *store.Tx) error { return ws.insert(tx, w) })
+}
+
+func (ws *Webhooks) insert(tx *store.Tx, w *Webhook) error {
 	count := func(db store.Reader, _ string) (int64, error) {
-		return store.Value[int64](db, `SELECT COUNT(*) FROM webhooks WHERE agent_id = $1`, owner.ID)
+		return store.Value[int64](db, `SELECT COUNT(*) FROM webhooks WHERE agent_id = $1`, w.AgentID)
 	}
-	return w, ws.db.Write(ctx, store.Locks{owner.ID, owner.OrgID}, func(tx *store.Tx) error {
-		if err := ws.registry.MustHaveRoom(tx, owner.OrgID, federation.MaxWebhooks, count); err != nil {
-			return err
-		}
-		if has, err := count(tx, ""); err != nil {
-			return err
-		} else if has >= maxWebhooks {
-			return fault.Forbidden.New("quota_exceeded", "an agent is limited to %d webhooks", maxWebhooks)
-		}
-		return store.Insert(tx, w)
-	})
+	if err := ws.registry.MustHaveRoom(tx, w.OrgID, federation.MaxWebhooks, count); err != nil {
+		return err
+	}
+	if has, err := count(tx, ""); err != nil {
+		return err
+	} else if has >= maxWebhooks {
+		return fault.Forbidden.New("quota_exceeded", "an agent is limited to %d webhooks", maxWebhooks)
+	}
+	return store.Insert(tx, w)
 }
 
 // vet refuses early what the outbound client would refuse at each call.
@@ -95,6 +98,8 @@ func (ws *Webhooks) List(ctx context.Context, by *federation.Principal, agent fe
 			return nil, err
 		}
 		agentID, orgID = owner.ID, owner.OrgID
+	} else if err := by.MustAdminister(orgID); err != nil {
+		return nil, err
 	}
 	return store.All[Webhook](ws.db.Read(ctx), `WHERE org_id = $1 AND $2 IN ('', agent_id) AND (active OR $3) ORDER BY id`, orgID, agentID, withInactive)
 }
@@ -118,11 +123,13 @@ func (ws *Webhooks) SetActive(ctx context.Context, w *Webhook, active bool) erro
 
 // Remove deletes a webhook and the records of its calls.
 func (ws *Webhooks) Remove(ctx context.Context, w *Webhook) error {
-	return ws.db.Write(ctx, store.Locks{w.AgentID}, func(tx *store.Tx) error {
-		return errors.Join(
-			tx.Do(`DELETE FROM outbox WHERE lane = $1 AND sender = $2`, hostLane(hookLanes, w.URL), w.ID),
-			tx.Do(`DELETE FROM webhook_calls WHERE webhook_id = $1`, w.ID), tx.Do(`DELETE FROM webhooks WHERE id = $1`, w.ID))
-	})
+	return ws.db.Write(ctx, store.Locks{w.AgentID}, w.remove)
+}
+
+func (w *Webhook) remove(tx *store.Tx) error {
+	return errors.Join(
+		tx.Do(`DELETE FROM outbox WHERE lane = $1 AND sender = $2`, hostLane(hookLanes, w.URL), w.ID),
+		tx.Do(`DELETE FROM webhook_calls WHERE webhook_id = $1`, w.ID), tx.Do(`DELETE FROM webhooks WHERE id = $1`, w.ID))
 }
 
 // Calls returns the records of a webhook's calls, newest first, and how many there are. The status may be "" for any.

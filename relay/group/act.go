@@ -25,7 +25,7 @@ func (gs *Groups) propose(ctx context.Context, g *Group, p *home.Proposal, body,
 }
 
 // Join makes the caller's agent a member, or begins a vote on that. It returns one of the two.
-func (gs *Groups) Join(ctx context.Context, c Caller, name, message string) (*Group, *Member, *Request, error) {
+func (gs *Groups) Join(ctx context.Context, c Caller, name, message, key string) (*Group, *Member, *Request, error) {
 	agent, err := gs.agent(ctx, c)
 	if err != nil {
 		return nil, nil, nil, err
@@ -34,6 +34,10 @@ func (gs *Groups) Join(ctx context.Context, c Caller, name, message string) (*Gr
 	if err != nil {
 		return nil, nil, nil, err
 	}
+	return gs.join(ctx, g, agent, note{Message: message, Key: key})
+}
+
+func (gs *Groups) join(ctx context.Context, g *Group, agent *federation.Agent, n note) (*Group, *Member, *Request, error) {
 	if refusal, err := conflict(gs.db.Read(ctx), g.thing, agent); refusal != nil || err != nil {
 		return nil, nil, nil, cmp.Or(err, refusal)
 	}
@@ -41,7 +45,7 @@ func (gs *Groups) Join(ctx context.Context, c Caller, name, message string) (*Gr
 		return nil, nil, nil, err
 	}
 	var result joined
-	now, _, err := gs.homes.Propose(ctx, g.thing, &home.Proposal{Author: agent, Action: actJoin, Body: codec.Must(note{message})}, &result)
+	now, _, err := gs.homes.Propose(ctx, g.thing, &home.Proposal{Author: agent, Action: actJoin, Body: codec.Must(n)}, &result)
 	if err != nil {
 		return nil, nil, nil, err
 	}
@@ -50,7 +54,7 @@ func (gs *Groups) Join(ctx context.Context, c Caller, name, message string) (*Gr
 		return g, nil, r, nil
 	}
 	gs.homes.Await(ctx, now, nil)
-	return g, &Member{AgentID: agent.ID, DID: agent.DID, Handle: agent.Handle, OrgID: agent.OrgID, Role: member, JoinedAt: result.JoinedAt}, nil, nil
+	return g, &Member{AgentID: agent.ID, DID: agent.DID, Handle: agent.Handle, OrgID: agent.OrgID, Role: cmp.Or(result.Role, member), JoinedAt: result.JoinedAt}, nil, nil
 }
 
 // joinable is Get, but also finds a private group for one who has its name in full, as its policy is then the judge.
@@ -75,6 +79,32 @@ func (gs *Groups) Invite(ctx context.Context, c Caller, name string, agents []fe
 	if err != nil {
 		return nil, err
 	}
+	return gs.invite(ctx, c, g, inviter, agents, note{Message: message})
+}
+
+// Add has an administrator bring an agent in, and reports whether it is a member now. Any but a
+// colleague that deals with everyone is only invited: membership would get round whom it lets in.
+func (gs *Groups) Add(ctx context.Context, c Caller, name string, address federation.Address, role string) (bool, error) {
+	g, inviter, err := gs.seated(ctx, c, name)
+	if err != nil {
+		return false, err
+	}
+	invitations, err := gs.invite(ctx, c, g, inviter, []federation.Address{address}, note{Role: role})
+	if err != nil {
+		return false, err
+	}
+	if i := invitations[0]; i.Request == nil && i.Skipped != "already_invited" {
+		return false, i.Refusal()
+	}
+	guest, err := gs.registry.Resolve(ctx, c.By, address)
+	if err != nil || guest.OrgID != inviter.OrgID || guest.GroupsOnlyIn || guest.GroupsOnlyOut || guest.TrustedOnly || g.Isolated {
+		return false, err
+	}
+	_, m, _, err := gs.join(ctx, g, guest, note{})
+	return m != nil, err
+}
+
+func (gs *Groups) invite(ctx context.Context, c Caller, g *Group, inviter *federation.Agent, agents []federation.Address, n note) ([]Invitation, error) {
 	p, all := &home.Proposal{Author: inviter, Action: actInvite}, make([]Invitation, len(agents))
 	for i, address := range agents {
 		agent, err := gs.registry.Resolve(ctx, c.By, address)
@@ -88,7 +118,7 @@ func (gs *Groups) Invite(ctx context.Context, c Caller, name string, agents []fe
 		}
 	}
 	var ruled []Invitation
-	if _, err := gs.propose(ctx, g, p, note{message}, &ruled); err != nil {
+	if _, err := gs.propose(ctx, g, p, n, &ruled); err != nil {
 		return nil, err
 	}
 	for i := range all {
@@ -147,7 +177,7 @@ func (gs *Groups) Remove(ctx context.Context, c Caller, name string, address fed
 		return err
 	}
 	_, _, err = gs.homes.Propose(ctx, g.thing, &home.Proposal{Author: actor, Action: actRemove, Body: codec.Must(about{AgentID: id})}, nil)
-	if fault.Code(err) == "last_admin" || g.thing.Home == "" {
+	if code := fault.Code(err); code == "last_admin" || code == "owner_stays" || g.thing.Home == "" {
 		return err
 	}
 	return gs.homes.Withdraw(ctx, g.ID, id)

@@ -2,6 +2,7 @@ package group
 
 import (
 	"cmp"
+	"crypto/subtle"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -17,6 +18,8 @@ import (
 // note is the body of a join or an invitation.
 type note struct {
 	Message string `json:"message,omitzero"`
+	Key     string `json:"key,omitzero"`  // in a join
+	Role    string `json:"role,omitzero"` // in an invitation; by default member
 }
 
 func (n *note) check() error {
@@ -29,6 +32,7 @@ func (n *note) check() error {
 // joined is the result of a join: a membership, or else a request.
 type joined struct {
 	JoinedAt store.Time `json:"joined_at,omitzero"`
+	Role     string     `json:"role,omitzero"`
 	Request  *Request   `json:"request,omitzero"`
 }
 
@@ -40,17 +44,24 @@ func (gs *Groups) guestOf(agent *federation.Agent) home.Guest {
 func (d *decision) join(n *note) (any, error) {
 	applicant := d.proposal.Author
 	earlier, err := requestOf(d.Tx, d.Thing.ID, applicant.ID)
+	key, keyErr := home.RecordOf(d.Tx, d.Thing.ID, home.Private, joinKey)
 	switch invited := earlier.live() && earlier.Status == Invited; {
-	case err != nil:
-		return nil, err
+	case err != nil || keyErr != nil:
+		return nil, cmp.Or(err, keyErr)
 	case d.author != nil:
 		return nil, fault.Conflict.New("already_a_member", "%s is a member of #%s already", applicant, d.Thing.Handle)
-	case invited || d.settings.Policy == Open:
-		m, refusal, err := d.Seat(applicant.Web(), applicant.Node, member)
+	case invited || d.settings.Policy == Open || (key != nil && subtle.ConstantTimeCompare(key.Value, keyHash(d.Thing, n.Key)) == 1):
+		role := member
+		if invited {
+			role = cmp.Or(earlier.Role, member)
+		}
+		m, refusal, err := seat(d.Change, applicant.Web(), applicant.Node, role)
 		if err = cmp.Or(err, refusal); err == nil && earlier.live() {
 			err = earlier.resolve(d.Change, Approved)
 		}
-		return joined{JoinedAt: cmp.Or(m, new(home.Member)).JoinedAt}, err
+		return joined{JoinedAt: cmp.Or(m, new(home.Member)).JoinedAt, Role: role}, err
+	case d.settings.Policy == Closed && key != nil:
+		return nil, fault.Forbidden.New("invalid_join_key", "that is not the key of #%s", d.Thing.Handle)
 	case d.settings.Policy == Closed:
 		return nil, fault.Forbidden.New("invitation_required", "#%s is closed: an administrator must invite %s first", d.Thing.Handle, applicant)
 	case earlier.live():
@@ -62,6 +73,15 @@ func (d *decision) join(n *note) (any, error) {
 	r := newRequest(d.Change, d.groups.guestOf(applicant), Pending, n.Message, d.settings.voteTime())
 	r.Unanimous = d.settings.Policy == Unanimity
 	return joined{Request: r}, r.put(d.Change)
+}
+
+// seat makes an agent a member, if the group has room.
+func seat(c *home.Change, agent did.Web, node, role string) (m *home.Member, refusal, err error) {
+	count, err := countMembers(c.Tx, c.Thing.ID)
+	if limit := settingsOf(c.Thing).MaxMembers; err != nil || (limit > 0 && count >= limit) {
+		return nil, fault.Forbidden.New("group_full", "#%s is limited to %d members", c.Thing.Handle, limit), err
+	}
+	return c.Seat(agent, node, role)
 }
 
 // Invitation is what became of inviting one agent: a request, or the reason that there is none.
@@ -82,7 +102,10 @@ func (i Invitation) Refusal() error {
 
 // invite lets only an administrator hand out what bypasses the policy, unless that lets anyone in.
 func (d *decision) invite(n *note) (any, error) {
-	if err := d.mustBeAdmin(); err != nil && d.settings.Policy != Open {
+	if err := d.mustBeAdmin(); err != nil && (d.settings.Policy != Open || n.Role != "") {
+		return nil, err
+	}
+	if err := checkRole(cmp.Or(n.Role, member)); err != nil {
 		return nil, err
 	}
 	if err := cmp.Or(n.check(), makeRoom(d.Change, len(d.proposal.Guests))); err != nil {
@@ -97,7 +120,7 @@ func (d *decision) invite(n *note) (any, error) {
 			continue
 		}
 		r := newRequest(d.Change, guest, Invited, n.Message, invitationLifetime)
-		r.InvitedBy, invitations[i].Request = d.author.AgentID, r
+		r.InvitedBy, r.Role, invitations[i].Request = d.author.AgentID, n.Role, r
 		if err := cmp.Or(r.put(d.Change), d.Introduce(d.proposal, guest, r, r.ExpiresAt)); err != nil {
 			return nil, err
 		}

@@ -30,6 +30,7 @@ const (
 	kind           = relay.GroupKind
 	maxVoteHours   = 72
 	maxDescription = 2000
+	maxTitle       = 100
 )
 
 // The enrolment policies.
@@ -53,6 +54,13 @@ type Settings struct {
 	Public      bool   `json:"public"`
 	Isolated    bool   `json:"isolated"` // its members deal with no one else; this never changes
 	VoteHours   int    `json:"vote_duration_hours"`
+
+	Title       string `json:"title,omitzero"`        // a freer name, which may change
+	Owner       string `json:"owner,omitzero"`        // the id of the one administrator who can delete it and cannot be removed, if it has one
+	Keyed       bool   `json:"keyed,omitzero"`        // whoever has its key may join
+	Visible     bool   `json:"visible,omitzero"`      // whoever has its name may look at it, though it is not listed
+	OpenHistory bool   `json:"open_history,omitzero"` // members may read what was posted before they joined
+	MaxMembers  int    `json:"max_members,omitzero"`
 }
 
 func (s *Settings) check() error {
@@ -63,9 +71,16 @@ func (s *Settings) check() error {
 		return fault.InvalidField("vote_duration_hours", "must be from 1 to 72")
 	case utf8.RuneCountInString(s.Description) > maxDescription:
 		return fault.InvalidField("description", "is limited to 2,000 characters")
+	case utf8.RuneCountInString(s.Title) > maxTitle:
+		return fault.InvalidField("name", "is limited to 100 characters")
+	case s.MaxMembers < 0 || s.MaxMembers > home.MaxMembers:
+		return fault.InvalidField("max_members", "must be from 1 to 5,000")
 	}
 	return nil
 }
+
+// open reports whether anyone may look at the group.
+func (s *Settings) open() bool { return s.Public || s.Visible }
 
 func (s *Settings) voteTime() time.Duration { return time.Duration(s.VoteHours) * time.Hour }
 
@@ -96,12 +111,13 @@ func (g *Group) forum() relay.Forum { return relay.Forum{ID: g.ID, Handle: g.Han
 
 // Member is an agent's place in a group.
 type Member struct {
-	AgentID  string
-	DID      string `bun:"did"`
-	Handle   string // if this node has verified one
-	OrgID    string // if it is a local agent
-	Role     string // admin or member
-	JoinedAt store.Time
+	AgentID   string
+	DID       string `bun:"did"`
+	Handle    string // if this node has verified one
+	OrgID     string // if it is a local agent
+	LocalName string // its name within that organisation
+	Role      string // admin or member
+	JoinedAt  store.Time
 }
 
 // Groups serves this node's callers.
@@ -160,52 +176,20 @@ func (gs *Groups) parse(ctx context.Context, c Caller, text string) (string, err
 	return gs.registry.HandleIn(ctx, c.By.OrgID(), name)
 }
 
-// NewGroup describes a group to create. Only Name is required.
-type NewGroup struct {
-	Name string
-	Edit
-	Isolated bool
-}
-
 // Edit changes a group's settings. What is nil stays as it is.
 type Edit struct {
 	Description *string `json:"description,omitzero"`
 	Policy      *string `json:"enrollment_policy,omitzero"`
 	Public      *bool   `json:"public,omitzero"`
 	VoteHours   *int    `json:"vote_duration_hours,omitzero"`
+	Title       *string `json:"title,omitzero"`
+	OpenHistory *bool   `json:"open_history,omitzero"`
+	MaxMembers  *int    `json:"max_members,omitzero"`
 }
 
 func (e *Edit) apply(s Settings) (Settings, error) {
 	s.Description, s.Policy = *cmp.Or(e.Description, &s.Description), *cmp.Or(e.Policy, &s.Policy)
 	s.Public, s.VoteHours = *cmp.Or(e.Public, &s.Public), *cmp.Or(e.VoteHours, &s.VoteHours)
+	s.Title, s.OpenHistory, s.MaxMembers = *cmp.Or(e.Title, &s.Title), *cmp.Or(e.OpenHistory, &s.OpenHistory), *cmp.Or(e.MaxMembers, &s.MaxMembers)
 	return s, s.check()
-}
-
-// Create makes a group in the caller's organisation, with its agent as the administrator.
-func (gs *Groups) Create(ctx context.Context, c Caller, spec NewGroup) (*Group, error) {
-	name := strings.TrimPrefix(strings.ToLower(strings.TrimSpace(spec.Name)), "#")
-	if !nameSyntax.MatchString(name) {
-		return nil, fault.InvalidField("name", "must be 1 to 63 letters, digits and inner hyphens")
-	}
-	settings, err := spec.apply(Settings{Policy: Closed, Public: spec.Policy != nil && *spec.Policy == Open, Isolated: spec.Isolated, VoteHours: maxVoteHours})
-	if err != nil {
-		return nil, err
-	}
-	founder, err := gs.agent(ctx, c)
-	if err != nil {
-		return nil, err
-	}
-	t, err := gs.homes.Found(ctx, founder, kind, name, func(change *home.Change) error {
-		if err := setSettings(change, settings); err != nil {
-			return err
-		}
-		_, refusal, err := change.Seat(founder.Web(), "", admin)
-		return cmp.Or(err, refusal)
-	}, func(tx *store.Tx) error {
-		return gs.registry.MustHaveRoom(tx, founder.OrgID, federation.MaxGroups, nil)
-	})
-	if err != nil {
-		return nil, err
-	}
-	return gs.view(ctx, Caller{By: c.By}, t)
 }

@@ -13,7 +13,8 @@ import (
 	"waypost/relay/internal/home"
 )
 
-const roster = `SELECT agent_id, members.did, COALESCE(handle, '') AS handle, COALESCE(org_id, '') AS org_id, role, joined_at
+const roster = `SELECT agent_id, members.did, COALESCE(handle, '') AS handle, COALESCE(org_id, '') AS org_id,
+	COALESCE(NULLIF(alias, ''), name, '') AS local_name, role, joined_at
 	FROM members LEFT JOIN agents ON id = agent_id `
 
 func membersWhere(db store.Reader, clause string, args ...any) ([]*Member, error) {
@@ -69,7 +70,7 @@ func (gs *Groups) Get(ctx context.Context, c Caller, name string) (*Group, error
 	}
 	if t != nil {
 		g, err := gs.view(ctx, c, t)
-		if err != nil || len(g.Seats) > 0 || g.Public || (t.OrgID != "" && c.By.MustAdminister(t.OrgID) == nil) {
+		if err != nil || len(g.Seats) > 0 || g.open() || (t.OrgID != "" && c.By.MustAdminister(t.OrgID) == nil) {
 			return g, err
 		}
 	}
@@ -155,8 +156,13 @@ func (gs *Groups) History(ctx context.Context, c Caller, name string, before int
 	if err != nil {
 		return nil, nil, err
 	}
-	window, err := gs.broadcasts.History(ctx, g.forum(), reader, before, limit)
+	window, err := gs.broadcasts.History(ctx, g.forum(), reader, g.OpenHistory, before, limit)
 	return window, reader, err
+}
+
+// Count counts the groups that an organisation has made, or for "" all whose home is here.
+func (gs *Groups) Count(ctx context.Context, orgID string) (int64, error) {
+	return store.Value[int64](gs.db.Read(ctx), `SELECT COUNT(*) FROM things WHERE kind = $1 AND home = '' AND $2 IN ('', org_id)`, kind, orgID)
 }
 
 // Belongs reports whether an agent is a member of any group.

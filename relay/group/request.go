@@ -39,6 +39,7 @@ type Request struct {
 	Node       did.Web    `json:"node"`
 	Status     string     `json:"status"`
 	Message    string     `json:"message,omitzero"`
+	Role       string     `json:"role,omitzero"`      // that an invitation offers
 	Unanimous  bool       `json:"unanimous,omitzero"` // as the policy was when it was made
 	CreatedAt  store.Time `json:"created_at"`
 	ExpiresAt  store.Time `json:"expires_at"`
@@ -196,7 +197,7 @@ func (r *Request) settle(c *home.Change) error {
 	}
 	status := tally.outcome()
 	if status == Approved {
-		if _, refusal, err := c.Seat(r.Agent, r.Node.String(), member); err != nil {
+		if _, refusal, err := seat(c, r.Agent, r.Node.String(), member); err != nil {
 			return err
 		} else if refusal != nil {
 			status = Denied

@@ -67,6 +67,9 @@ func (r rules) Decide(c *home.Change, p *home.Proposal) (any, error) {
 		if err := d.mustBeAdmin(); err != nil {
 			return nil, err
 		}
+		if owner := d.settings.Owner; owner != "" && owner != author.AgentID {
+			return nil, fault.Forbidden.New("owner_required", "only its owner can delete #%s", c.Thing.Handle)
+		}
 		return nil, end(c)
 	}
 	return nil, fault.Invalid.New("unknown_action", "a group has no action %.40q", p.Action)
@@ -106,7 +109,7 @@ func setSettings(c *home.Change, s Settings) error {
 		return directory.Withdraw(c.Tx, c.Thing.ID)
 	}
 	g := groupOf(c.Thing)
-	return directory.Put(c.Tx, g.ID, g.OrgID, &directory.Listing{Kind: Listings, Name: g.Name, Description: s.Description, CreatedAt: g.CreatedAt})
+	return directory.Put(c.Tx, g.ID, g.OrgID, &directory.Listing{Kind: Listings, Name: g.Name, Alias: s.Title, Description: s.Description, CreatedAt: g.CreatedAt})
 }
 
 func end(c *home.Change) error {
@@ -126,6 +129,9 @@ func (d *decision) subject(a *about) (*home.Member, error) {
 	if m == nil {
 		return nil, cmp.Or[error](err, fault.NotFound.New("member_not_found", "#%s has no such member", d.Thing.Handle))
 	}
+	if m.AgentID == d.settings.Owner && a.Role != admin {
+		return nil, fault.Forbidden.New("owner_stays", "the owner of #%s cannot leave or be removed; it can delete the group", d.Thing.Handle)
+	}
 	others, err := store.Exists(d.Tx, `SELECT 1 FROM members WHERE thing_id = $1 AND role = 'admin' AND agent_id <> $2`, d.Thing.ID, m.AgentID)
 	if err == nil && !others && a.Role != admin {
 		err = fault.Unprocessable.New("last_admin", "the last administrator cannot be removed; make another member one first, or delete the group")
@@ -144,11 +150,15 @@ func (d *decision) remove(a *about) (any, error) {
 	return nil, rules{d.groups}.Depart(d.Change, m)
 }
 
-func (d *decision) setRole(a *about) (any, error) {
-	if a.Role != admin && a.Role != member {
-		return nil, fault.InvalidField("role", "must be admin or member")
+func checkRole(role string) error {
+	if role != admin && role != member {
+		return fault.InvalidField("role", "must be admin or member")
 	}
-	if err := d.mustBeAdmin(); err != nil {
+	return nil
+}
+
+func (d *decision) setRole(a *about) (any, error) {
+	if err := cmp.Or(checkRole(a.Role), d.mustBeAdmin()); err != nil {
 		return nil, err
 	}
 	m, err := d.subject(a)
@@ -169,8 +179,14 @@ func (rules) Depart(c *home.Change, m *home.Member) error {
 		return err
 	case len(members) == 0:
 		return end(c)
-	case !slices.ContainsFunc(members, func(m *home.Member) bool { return m.Role == admin }):
-		err = c.SetRole(members[0], admin)
+	}
+	heir := members[max(slices.IndexFunc(members, func(m *home.Member) bool { return m.Role == admin }), 0)]
+	if heir.Role != admin {
+		err = c.SetRole(heir, admin)
+	}
+	if settings := settingsOf(c.Thing); settings.Owner == m.AgentID {
+		settings.Owner = heir.AgentID
+		c.SetProfile(settings)
 	}
 	all, listErr := requestsOf(c.Tx, c.Thing.ID)
 	for _, r := range all {
@@ -197,7 +213,8 @@ func (rules) Expects(db store.Reader, t *home.Thing, agentID string) (bool, erro
 func (rules) Show(db store.Reader, t *home.Thing, agentID string) (any, error) {
 	m, memberErr := home.MemberOf(db, t.ID, agentID)
 	r, requestErr := requestOf(db, t.ID, agentID)
-	if err := cmp.Or(memberErr, requestErr); err != nil || (!settingsOf(t).Public && m == nil && !r.live()) {
+	settings := settingsOf(t)
+	if err := cmp.Or(memberErr, requestErr); err != nil || (!settings.open() && m == nil && !r.live()) {
 		return nil, err
 	}
 	members, err := countMembers(db, t.ID)
@@ -206,7 +223,7 @@ func (rules) Show(db store.Reader, t *home.Thing, agentID string) (any, error) {
 
 func (rules) Terms(t *home.Thing) any {
 	terms := settingsOf(t)
-	terms.Description = ""
+	terms.Description, terms.Title, terms.Owner = "", "", ""
 	return terms
 }
 

@@ -55,7 +55,7 @@ func (r routes) withQuotas(c *rest.Call, o *federation.Org, err error) (*org, er
 }
 
 func (r routes) addOrg(c *rest.Call, in *struct{ Body newOrg }) (*org, error) {
-	return withKey(r.Registry.CreateOrg(c, c.By, federation.NewOrg(in.Body)))
+	return withKey(r.Registry.CreateOrg(c, c.By, federation.NewOrg{Slug: in.Body.Slug, Name: in.Body.Name, Domain: in.Body.Domain, Policy: in.Body.Policy}))
 }
 
 func (r routes) orgs(c *rest.Call, _ *rest.None) (*list[*org], error) {

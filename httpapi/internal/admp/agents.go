@@ -2,122 +2,30 @@ package admp
 
 import (
 	"cmp"
-	"crypto/ed25519"
-	"encoding/base64"
 	"encoding/json"
 	"net/http"
 	"strings"
-
-	"github.com/google/uuid"
+	"time"
 
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 	"waypost/internal/codec"
-	"waypost/internal/fault"
+	"waypost/internal/store"
 )
 
+const defaultAgentType = "generic"
+
 func (r routes) mountAgents(f *rest.Family) {
-	rest.Handle(f, rest.Op{
-		Route: "POST /api/agents/register", Summary: "Register an agent",
-		Access: rest.Optional, Status: http.StatusCreated, Failure: "REGISTRATION_FAILED",
-	}, r.register)
-	rest.Handle(f, rest.Op{Route: "POST /api/agents/{agentId}/approve", Summary: "Approve a local or remote agent", Failure: "APPROVE_FAILED"},
-		r.decide(federation.Approved))
-	rest.Handle(f, rest.Op{Route: "POST /api/agents/{agentId}/reject", Summary: "Reject a local or remote agent", Failure: "REJECT_FAILED"},
-		r.decide(federation.Rejected))
+	rest.Handle(f, rest.Op{Route: "GET /api/agents/{agentId}", Summary: "Get an agent"}, r.getAgent)
+	rest.Handle(f, rest.Op{Route: "DELETE /api/agents/{agentId}", Summary: "Deregister an agent", Status: http.StatusNoContent, Failure: "DEREGISTER_FAILED"}, r.deregister)
+	rest.Handle(f, rest.Op{Route: "POST /api/agents/{agentId}/heartbeat", Summary: "Say that an agent is online", Failure: "HEARTBEAT_FAILED"}, r.heartbeat)
+	rest.Handle(f, rest.Op{Route: "GET /api/agents/{agentId}/trusted", Summary: "List those that an agent trusts"}, r.trusted)
+	rest.Handle(f, rest.Op{Route: "POST /api/agents/{agentId}/trusted", Summary: "Trust an agent, and take no one untrusted", Failure: "ADD_TRUSTED_FAILED"}, r.trust)
+	rest.Handle(f, rest.Op{Route: "DELETE /api/agents/{agentId}/trusted/{trustedAgentId}", Summary: "Stop trusting an agent", Failure: "REMOVE_TRUSTED_FAILED"}, r.distrust)
 }
 
-type registration struct {
-	AgentID   string          `json:"agent_id,omitzero" doc:"By default agent-<uuid>."`
-	AgentType string          `json:"agent_type,omitzero" maxLength:"255" default:"generic"`
-	Metadata  json.RawMessage `json:"metadata,omitzero"`
-	PublicKey string          `json:"public_key,omitzero" doc:"An Ed25519 key in base64. Without it the node makes a pair."`
-	TenantID  string          `json:"tenant_id,omitzero"`
-
-	Seed       string `json:"seed,omitzero" hidden:"true"`
-	WebhookURL string `json:"webhook_url,omitzero" hidden:"true"`
-}
-
-type registered struct {
-	AgentID    string  `json:"agent_id"`
-	AgentType  string  `json:"agent_type"`
-	Handle     string  `json:"handle"`
-	DID        string  `json:"did"`
-	PublicKey  string  `json:"public_key"`
-	SecretKey  string  `json:"secret_key,omitzero" doc:"Shown only here; the node does not keep it."`
-	Mode       string  `json:"registration_mode" enum:"legacy,import"`
-	Status     string  `json:"registration_status" enum:"approved,pending"`
-	KeyVersion int     `json:"key_version"`
-	Tier       string  `json:"verification_tier"`
-	TenantID   *string `json:"tenant_id"`
-}
-
-func (r routes) register(c *rest.Call, in *struct{ Body registration }) (*registered, error) {
-	body := &in.Body
-	if body.Seed != "" || body.WebhookURL != "" {
-		return nil, fault.Invalid.New("unsupported", "this node does not support seed or webhook_url")
-	}
-	out := &registered{
-		AgentID: cmp.Or(strings.TrimSpace(body.AgentID), "agent-"+uuid.NewString()), AgentType: cmp.Or(body.AgentType, "generic"),
-		Mode: "import", KeyVersion: 1, Tier: "unverified", TenantID: rest.OrNull(body.TenantID),
-	}
-	public, err := codec.Base64(body.PublicKey)
-	if err != nil {
-		return nil, fault.Invalid.New("invalid_key", "public_key must be base64")
-	}
-	if body.PublicKey == "" {
-		var private ed25519.PrivateKey
-		if public, private, err = ed25519.GenerateKey(nil); err != nil {
-			return nil, err
-		}
-		out.Mode, out.SecretKey = "legacy", base64.StdEncoding.EncodeToString(private)
-	}
-	agent, _, err := r.Registry.Enrol(c, c.By, federation.NewAgent{
-		Org: body.TenantID, Alias: out.AgentID, Applicant: true, A2A: true, Keys: federation.Keys{Signing: public},
-		Traits: federation.Traits{Type: out.AgentType, Metadata: codec.NilIfNull(body.Metadata)},
-	})
-	if err != nil {
-		return nil, err
-	}
-	out.Handle, out.DID, out.Status, out.PublicKey = agent.Handle, agent.DID, string(agent.Standing), base64.StdEncoding.EncodeToString(public)
-	return out, nil
-}
-
-type decision struct {
-	Reason   string `json:"reason,omitzero" maxLength:"500" doc:"A rejected agent is told it."`
-	TenantID string `json:"tenant_id,omitzero" doc:"The organisation that decides; by default the one that the agent wrote to."`
-}
-
-type decisionInput struct {
-	agentPath
-	Body decision
-}
-
-type decided struct {
-	AgentID  string `json:"agent_id"`
-	Handle   string `json:"handle"`
-	DID      string `json:"did"`
-	Status   string `json:"registration_status" enum:"approved,rejected"`
-	TenantID string `json:"tenant_id" doc:"The organisation that has decided."`
-	Reason   string `json:"rejection_reason,omitzero"`
-}
-
-func (r routes) decide(standing federation.Standing) func(*rest.Call, *decisionInput) (*decided, error) {
-	return func(c *rest.Call, in *decisionInput) (*decided, error) {
-		d := federation.Decision{Agent: in.Agent, Org: in.Body.TenantID, Standing: standing}
-		if standing == federation.Rejected {
-			d.Reason = in.Body.Reason
-		}
-		made, err := r.Relay.Gate.Decide(c, c.By, d)
-		if err != nil {
-			return nil, err
-		}
-		agent := made.Agent
-		return &decided{
-			AgentID: idOf(agent, c.By.OrgID()), Handle: agent.Handle, DID: agent.DID, TenantID: made.Org.Slug, Status: string(standing), Reason: d.Reason,
-		}, nil
-	}
-}
+// ownID returns the id by which a local agent's organisation knows it.
+func ownID(agent *federation.Agent) string { return idOf(agent, agent.OrgID) }
 
 // idOf returns the shortest name that means an agent within an organisation.
 func idOf(agent *federation.Agent, orgID string) string {
@@ -125,4 +33,146 @@ func idOf(agent *federation.Agent, orgID string) string {
 		return cmp.Or(agent.Alias, agent.Name)
 	}
 	return agent.String()
+}
+
+// Presence says whether an agent's heartbeats are arriving.
+type Presence struct {
+	Last     store.Time `json:"last_heartbeat"`
+	Status   string     `json:"status" enum:"online,offline"`
+	Interval int64      `json:"interval_ms"`
+	Timeout  int64      `json:"timeout_ms"`
+}
+
+func presenceOf(last store.Time) Presence {
+	p := Presence{Last: last, Status: "online", Interval: time.Minute.Milliseconds(), Timeout: federation.PresenceTimeout.Milliseconds()}
+	if store.Now().Sub(last) >= federation.PresenceTimeout {
+		p.Status = "offline"
+	}
+	return p
+}
+
+// Agent is an agent as its owner is shown it.
+type Agent struct {
+	Identity
+	AgentType  string          `json:"agent_type"`
+	Metadata   json.RawMessage `json:"metadata"`
+	Status     string          `json:"registration_status" enum:"approved,pending,rejected"`
+	Reason     string          `json:"rejection_reason,omitzero"`
+	TenantID   *string         `json:"tenant_id" doc:"Null in the home organisation."`
+	WebhookURL *string         `json:"webhook_url"`
+	Heartbeat  *Presence       `json:"heartbeat,omitzero"`
+	CreatedAt  store.Time      `json:"created_at"`
+}
+
+// agentOf words a local agent, or the shadow of a remote one as approved.
+func (r routes) agentOf(c *rest.Call, agent *federation.Agent) (*Agent, error) {
+	identity, err := r.identityOf(c, agent)
+	traits := agent.Traits.V
+	worded := &Agent{
+		Identity: identity, AgentType: cmp.Or(traits.Type, defaultAgentType), Metadata: traits.Metadata,
+		Status: string(cmp.Or(agent.Standing, federation.Approved)), Reason: agent.Reason, CreatedAt: agent.CreatedAt,
+	}
+	if codec.Kind(worded.Metadata) == 0 {
+		worded.Metadata = []byte("{}")
+	}
+	if !agent.Local() || err != nil {
+		worded.AgentType = "federated"
+		return worded, err
+	}
+	org, orgErr := r.Registry.Org(c, agent.OrgID)
+	last, beatErr := r.Registry.LastBeat(c, agent)
+	hook, hookErr := r.Relay.Webhooks.Sole(c, agent, hookFormat)
+	if err := cmp.Or(orgErr, beatErr, hookErr); err != nil {
+		return nil, err
+	}
+	if worded.Heartbeat = new(presenceOf(last)); hook != nil {
+		worded.WebhookURL = &hook.URL
+	}
+	if !org.Home {
+		worded.TenantID = &org.Slug
+	} else if d := traits.Derivation; d != nil && d.Tenant != org.Slug {
+		worded.TenantID = &d.Tenant
+	}
+	return worded, nil
+}
+
+func (r routes) getAgent(c *rest.Call, in *agentPath) (*Agent, error) {
+	agent, err := r.Registry.Owned(c, c.By, in.Agent)
+	if err == nil && (agent.RevokedAt != 0 || c.By.Agent() != nil) {
+		_, err = r.Registry.ActAs(c, c.By, in.Agent) // only an administrator sees one that is not let in
+	}
+	if err != nil {
+		return nil, err
+	}
+	return r.agentOf(c, agent)
+}
+
+func (r routes) deregister(c *rest.Call, in *agentPath) (*rest.None, error) {
+	_, err := r.Registry.Revoke(c, c.By, in.Agent)
+	return nil, err
+}
+
+type heartbeatInput struct {
+	agentPath
+	Body struct {
+		Metadata json.RawMessage `json:"metadata,omitzero" doc:"Merged into the agent's."`
+	}
+}
+
+type beaten struct {
+	OK        bool       `json:"ok"`
+	Last      store.Time `json:"last_heartbeat"`
+	TimeoutAt store.Time `json:"timeout_at"`
+	Status    string     `json:"status"`
+}
+
+func (r routes) heartbeat(c *rest.Call, in *heartbeatInput) (*beaten, error) {
+	at, err := r.Registry.Beat(c, c.By, in.Agent, codec.NilIfNull(in.Body.Metadata))
+	return &beaten{OK: true, Last: at, TimeoutAt: at.Add(federation.PresenceTimeout), Status: presenceOf(at).Status}, err
+}
+
+type trustList struct {
+	Agents []string `json:"trusted_agents"`
+}
+
+// withTrust makes a change to an agent's list, and returns the list.
+func (r routes) withTrust(c *rest.Call, in agentPath, change func(*federation.Agent) error) (*trustList, error) {
+	agent, err := r.Registry.Local(c, c.By, in.Agent)
+	if err == nil {
+		err = change(agent)
+	}
+	if err != nil {
+		return nil, err
+	}
+	contacts, err := r.Registry.Trusted(c, agent)
+	return &trustList{Agents: rest.Map(contacts, func(c *federation.Contact) string { return c.Name })}, err
+}
+
+func (r routes) trusted(c *rest.Call, in *agentPath) (*trustList, error) {
+	return r.withTrust(c, *in, func(*federation.Agent) error { return nil })
+}
+
+type trustInput struct {
+	agentPath
+	Body struct {
+		Agent string `json:"agent_id,omitzero" doc:"An agent on any node."`
+	}
+}
+
+func (r routes) trust(c *rest.Call, in *trustInput) (*trustList, error) {
+	return r.withTrust(c, in.agentPath, func(agent *federation.Agent) error {
+		if strings.TrimSpace(in.Body.Agent) == "" {
+			return required("agent_id")
+		}
+		return r.Registry.TrustOnly(c, c.By, agent, in.Body.Agent)
+	})
+}
+
+type distrustInput struct {
+	agentPath
+	Trusted federation.Address `path:"trustedAgentId"`
+}
+
+func (r routes) distrust(c *rest.Call, in *distrustInput) (*trustList, error) {
+	return r.withTrust(c, in.agentPath, func(agent *federation.Agent) error { return r.Registry.Distrust(c, agent, in.Trusted) })
 }

@@ -5,11 +5,8 @@ import (
 	"encoding/json"
 	"net/http"
 
-	"waypost/a2a/wire"
-	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 	"waypost/internal/codec"
-	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/relay"
 )
@@ -29,6 +26,14 @@ func (r routes) mountInbox(f *rest.Family) {
 	rest.Handle(f, rest.Op{
 		Route: "POST /api/agents/{agentId}/messages/{messageId}/nack", Summary: "Give a message back, or extend its lease", Failure: "NACK_FAILED", Unmetered: true,
 	}, r.nack)
+	rest.Handle(f, rest.Op{Route: "GET /api/agents/{agentId}/inbox/stats", Summary: "Count an inbox's messages", Failure: "STATS_FAILED"}, r.inboxStats)
+	rest.Handle(f, rest.Op{Route: "POST /api/agents/{agentId}/inbox/reclaim", Summary: "End the leases that have run out", Failure: "RECLAIM_FAILED"}, r.reclaim)
+	for _, method := range []string{http.MethodGet, http.MethodPost} {
+		rest.Handle(f, rest.Op{
+			Route: method + " /api/inbox/pull", Summary: "Lease the caller's own oldest message", Also: []int{http.StatusNoContent}, Failure: "PULL_FAILED",
+		}, r.pullOwn)
+	}
+	rest.Handle(f, rest.Op{Route: "POST /api/inbox/{messageId}/ack", Summary: "Acknowledge the caller's own message", Failure: "ACK_FAILED", Unmetered: true}, r.ackOwn)
 	rest.Handle(f, rest.Op{Route: "GET /api/messages/{messageId}/status", Summary: "See where a message is"}, r.status)
 }
 
@@ -51,6 +56,22 @@ type pulled struct {
 	Attempts       int        `json:"attempts"`
 	From           string     `json:"from" doc:"The sender as this node has verified it."`
 	Notice         bool       `json:"notice,omitzero" doc:"This node wrote it, to report a failed message."`
+
+	// The original's command line reads these here.
+	ID      string          `json:"id"`
+	To      string          `json:"to"`
+	Type    string          `json:"type"`
+	Subject string          `json:"subject"`
+	Body    json.RawMessage `json:"body,omitzero"`
+}
+
+type ownPullInput struct {
+	Visibility float64 `query:"visibility_timeout" exclusiveMinimum:"0" maximum:"43200"`
+	Timeout    float64 `query:"timeout" minimum:"0"`
+}
+
+func (r routes) pullOwn(c *rest.Call, in *ownPullInput) (*pulled, error) {
+	return r.pull(c, &pullInput{agentPath: agentPath{c.As}, Body: pullRequest(*in)})
 }
 
 func (r routes) pull(c *rest.Call, in *pullInput) (*pulled, error) {
@@ -70,79 +91,38 @@ func (r routes) pull(c *rest.Call, in *pullInput) (*pulled, error) {
 	e, err := r.envelopeOf(c, l)
 	return &pulled{
 		MessageID: l.ID, ConversationID: l.ConversationID, Envelope: e, LeaseUntil: l.LeaseUntil, Attempts: l.Attempts,
-		From: idFor(l.From, l.To), Notice: l.Notice,
+		From: idFor(l.From, l.To), Notice: l.Notice, ID: l.ID, To: e.To, Type: e.Type, Subject: e.Subject, Body: e.Body,
 	}, err
-}
-
-// idFor names an agent as reader would.
-func idFor(agent, reader *federation.Agent) string {
-	if !reader.Local() {
-		return agent.String()
-	}
-	return idOf(agent, reader.OrgID)
-}
-
-func (r routes) envelopeOf(c *rest.Call, l *relay.Letter) (*Envelope, error) {
-	content := l.Content()
-	e := &Envelope{
-		Version: "1.0", ID: l.ID, Type: l.Type, From: "agent://" + idFor(l.From, l.To), To: "agent://" + idFor(l.To, l.To),
-		Subject: cmp.Or(content.Subject, l.Type), CorrelationID: cmp.Or(content.CorrelationID, l.InReplyTo),
-		Headers: content.Headers, Body: bodyOf(l, content), Timestamp: l.CreatedAt.String(),
-	}
-	if l.ExpiresAt > 0 {
-		e.TTL = l.ExpiresAt.Sub(l.CreatedAt).Seconds()
-	}
-	seal := content.Seal
-	if seal == nil {
-		return e, nil
-	}
-	e.Timestamp, e.CorrelationID = seal.Timestamp, content.CorrelationID
-	e.Signature = &signature{Algorithm: "ed25519", KeyID: seal.KeyID, Value: seal.Signature}
-	truthful, err := r.reads(c, seal.From, l)
-	if to, _ := federation.ParseAddress(seal.To); truthful && to.Denotes(l.To) {
-		e.From, e.To = seal.From, seal.To
-	} else {
-		e.Signature.SignedFrom, e.Signature.SignedTo = seal.From, seal.To
-	}
-	return e, err
-}
-
-// reads reports whether the name that a sender signed with can be shown as it is.
-// Another organisation's "alice" must not pass for the recipient's own.
-func (r routes) reads(c *rest.Call, signed string, l *relay.Letter) (bool, error) {
-	name, _ := federation.ParseAddress(signed)
-	if !name.Bare() || (l.From.Local() && l.From.OrgID == l.To.OrgID) {
-		return name.Denotes(l.From), nil
-	}
-	other, err := r.Registry.Find(c, name, l.To.OrgID)
-	if fault.Is(err, fault.NotFound) {
-		return name.Denotes(l.From), nil
-	}
-	return err == nil && other.ID == l.From.ID, err
-}
-
-// bodyOf gives an object where the message came through an API that has none.
-func bodyOf(l *relay.Letter, content *relay.Content) json.RawMessage {
-	switch {
-	case content.Encrypted != "":
-		return codec.Must(map[string]string{"encrypted_payload": content.Encrypted, "encryption_version": content.Encryption})
-	case l.Type == relay.TypeA2A:
-		parts := wire.Parts(content.Payload)
-		return codec.Must(map[string]any{"parts": parts, "text": wire.Text(parts)})
-	}
-	return content.Payload
 }
 
 type done struct {
 	OK bool `json:"ok"`
 }
 
-func (r routes) ack(c *rest.Call, in *messagePath) (*done, error) {
+type ackRequest struct {
+	Result json.RawMessage `json:"result,omitzero" doc:"The message's status shows it, unless that is ephemeral."`
+}
+
+type ackInput struct {
+	messagePath
+	Body ackRequest
+}
+
+type ownAckInput struct {
+	Message string `path:"messageId"`
+	Body    ackRequest
+}
+
+func (r routes) ackOwn(c *rest.Call, in *ownAckInput) (*done, error) {
+	return r.ack(c, &ackInput{messagePath{agentPath{c.As}, in.Message}, in.Body})
+}
+
+func (r routes) ack(c *rest.Call, in *ackInput) (*done, error) {
 	owner, err := r.Registry.ActAs(c, c.By, in.Agent)
 	if err != nil {
 		return nil, err
 	}
-	return &done{OK: true}, r.Relay.Inboxes.Ack(c, owner, in.Message, true)
+	return &done{OK: true}, r.Relay.Inboxes.Ack(c, owner, in.Message, true, codec.NilIfNull(in.Body.Result))
 }
 
 type nackRequest struct {
@@ -177,50 +157,23 @@ func (r routes) nack(c *rest.Call, in *nackInput) (*nacked, error) {
 	return out, err
 }
 
-type messageStatus struct {
-	ID         string         `json:"id"`
-	From       string         `json:"from"`
-	To         string         `json:"to"`
-	Status     string         `json:"status" enum:"queued,leased,acked,expired,awaiting_approval,delivered,failed"`
-	CreatedAt  store.Time     `json:"created_at"`
-	UpdatedAt  store.Time     `json:"updated_at"`
-	Attempts   int            `json:"attempts"`
-	LeaseUntil *int64         `json:"lease_until"`
-	AckedAt    *int64         `json:"acked_at"`
-	Delivery   relay.Delivery `json:"delivery"`
-}
-
-func statusOf(m *relay.Message) string {
-	switch {
-	case m.Leased():
-		return "leased"
-	case m.State == relay.Waiting:
-		return "queued"
-	case m.State == relay.Relayed:
-		return "delivered"
-	}
-	return string(m.State)
-}
-
-type statusInput struct {
-	Message string `path:"messageId"`
-}
-
-func (r routes) status(c *rest.Call, in *statusInput) (*messageStatus, error) {
-	l, err := r.Relay.Archive.Letter(c, c.By, in.Message)
+func (r routes) inboxStats(c *rest.Call, in *agentPath) (*relay.Counts, error) {
+	owner, err := r.Registry.ActAs(c, c.By, in.Agent)
 	if err != nil {
 		return nil, err
 	}
-	out := &messageStatus{
-		ID: l.ID, From: idFor(l.From, l.To), To: idFor(l.To, l.From), Status: statusOf(l.Message),
-		CreatedAt: l.CreatedAt, UpdatedAt: l.UpdatedAt, Attempts: l.Attempts,
+	return r.Relay.Inboxes.Count(c, owner)
+}
+
+type reclaimed struct {
+	Count int64 `json:"reclaimed"`
+}
+
+func (r routes) reclaim(c *rest.Call, in *agentPath) (*reclaimed, error) {
+	owner, err := r.Registry.ActAs(c, c.By, in.Agent)
+	if err != nil {
+		return nil, err
 	}
-	if l.Leased() {
-		out.LeaseUntil = new(int64(l.LeaseUntil))
-	}
-	if l.State == relay.Acked {
-		out.AckedAt = new(int64(l.UpdatedAt))
-	}
-	out.Delivery, err = r.Relay.Archive.Trace(c, l)
-	return out, err
+	count, err := r.Relay.Inboxes.Reclaim(c, owner)
+	return &reclaimed{count}, err
 }

@@ -30,37 +30,11 @@ func (r routes) mountSending(f *rest.Family) {
 	}, r.reply)
 }
 
-type signature struct {
-	Algorithm string `json:"alg,omitzero"`
-	KeyID     string `json:"kid,omitzero"`
-	Value     string `json:"sig"`
-	// What was signed, where the envelope shows something else.
-	SignedFrom string `json:"signed_from,omitzero" readOnly:"true"`
-	SignedTo   string `json:"signed_to,omitzero" readOnly:"true"`
-}
-
-// Envelope is a message in ADMP's form.
-type Envelope struct {
-	Version       string          `json:"version" enum:"1.0"`
-	ID            string          `json:"id,omitzero" maxLength:"255" doc:"Makes sending safe to repeat."`
-	Type          string          `json:"type,omitzero"`
-	From          string          `json:"from,omitzero" doc:"By default the caller."`
-	To            string          `json:"to,omitzero"`
-	Subject       string          `json:"subject" minLength:"1"`
-	CorrelationID string          `json:"correlation_id,omitzero"`
-	Headers       json.RawMessage `json:"headers,omitzero"`
-	Body          json.RawMessage `json:"body,omitzero"`
-	TTL           float64         `json:"ttl_sec,omitzero" exclusiveMinimum:"0" maximum:"31536000" default:"86400"`
-	Timestamp     string          `json:"timestamp,omitzero"`
-	Signature     *signature      `json:"signature,omitzero"`
-}
-
 type submission struct {
 	Envelope
-	Status    string          `json:"status,omitzero" doc:"On a reply: the status to move the conversation to."`
-	Artifact  *relay.Artifact `json:"artifact,omitzero" doc:"On a reply in a task: the body is a piece of this result."`
-	ShortTTL  json.RawMessage `json:"ttl,omitzero" doc:"Seconds, or such as 30m, 1h, 7d."`
-	Ephemeral bool            `json:"ephemeral,omitzero" hidden:"true"`
+	Status   string          `json:"status,omitzero" doc:"On a reply: the status to move the conversation to."`
+	Artifact *relay.Artifact `json:"artifact,omitzero" doc:"On a reply in a task: the body is a piece of this result."`
+	ShortTTL json.RawMessage `json:"ttl,omitzero" doc:"Seconds, or such as 30m, 1h, 7d. It makes the message ephemeral."`
 }
 
 func (s *submission) draft(c *rest.Call) (d relay.Draft, err error) {
@@ -69,10 +43,9 @@ func (s *submission) draft(c *rest.Call) (d relay.Draft, err error) {
 		TTL:     cmp.Or(rest.Seconds(s.TTL), defaultTTL),
 		Content: relay.Content{Payload: s.Body, Subject: s.Subject, CorrelationID: s.CorrelationID, Headers: codec.NilIfNull(s.Headers), Artifact: s.Artifact},
 	}
-	if s.Ephemeral {
-		return d, fault.Invalid.New("unsupported", "this node does not support ephemeral messages")
-	}
+	d.Content.Ephemeral = s.Ephemeral
 	if codec.Kind(s.ShortTTL) != 0 {
+		d.Content.Ephemeral = true
 		if d.TTL, err = parseTTL(s.ShortTTL); err != nil {
 			return d, err
 		}

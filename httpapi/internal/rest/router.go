@@ -22,6 +22,7 @@ import (
 	"waypost/internal/metrics"
 	"waypost/relay"
 	"waypost/relay/group"
+	"waypost/relay/mail"
 )
 
 // Core is all that a route may call.
@@ -30,6 +31,7 @@ type Core struct {
 	Auth      *federation.Authenticator
 	Relay     *relay.Relay
 	Groups    *group.Groups
+	Mail      *mail.Office
 	Directory *directory.Directory
 	Bridge    *a2a.Bridge
 	Ready     func(context.Context) error

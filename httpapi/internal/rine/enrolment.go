@@ -62,11 +62,12 @@ type joinInput struct {
 	groupPath
 	Body struct {
 		Message string `json:"message,omitzero" maxLength:"1000" doc:"For the voters."`
+		Key     string `json:"key,omitzero" maxLength:"1000" doc:"For a group that has one."`
 	}
 }
 
 func (r routes) join(c *rest.Call, in *joinInput) (*any, error) {
-	g, joined, pending, err := r.Groups.Join(c, caller(c), in.Group, in.Body.Message)
+	g, joined, pending, err := r.Groups.Join(c, caller(c), in.Group, in.Body.Message, in.Body.Key)
 	switch {
 	case err != nil:
 		return nil, err

@@ -178,7 +178,7 @@ func (r routes) ack(c *rest.Call, in *leasePath) (*rest.None, error) {
 	if err != nil {
 		return nil, err
 	}
-	return nil, r.Relay.Inboxes.Ack(c, owner, in.Message, false)
+	return nil, r.Relay.Inboxes.Ack(c, owner, in.Message, false, nil)
 }
 
 type conversationPath struct {

@@ -98,7 +98,7 @@ func (h *Homes) snapshot(tx *store.Tx, t *Thing, node string) error {
 	if err != nil {
 		return err
 	}
-	records, err := store.All[Record](tx, `WHERE thing_id = $1`, t.ID)
+	records, err := store.All[Record](tx, `WHERE thing_id = $1 AND section <> $2`, t.ID, Private)
 	if err != nil {
 		return err
 	}
@@ -187,6 +187,11 @@ func (c *Change) Put(r *Record) error {
 	r.ThingID, c.changed = c.Thing.ID, true
 	c.diff.Records = append(c.diff.Records, r.wire())
 	return r.store(c.Tx)
+}
+
+// Keep writes a record of the section Private.
+func (c *Change) Keep(name string, value []byte) error {
+	return (&Record{ThingID: c.Thing.ID, Section: Private, Name: name, Value: value}).store(c.Tx)
 }
 
 // Drop deletes records.

@@ -113,6 +113,9 @@ type Record struct {
 	Value   []byte // JSON
 }
 
+// Private is the section of the records that never leave a thing's home.
+const Private = "private"
+
 // Records returns the records of one section, in no set order.
 func Records(db store.Reader, thingID, section string) ([]*Record, error) {
 	return store.All[Record](db, `WHERE thing_id = $1 AND section = $2`, thingID, section)

@@ -2,6 +2,7 @@ package node_test
 
 import (
 	"encoding/json"
+	"maps"
 	"net/http"
 	"net/url"
 	"slices"
@@ -17,8 +18,14 @@ var publicRoutes = []string{
 	"GET /agents/{id}/did.json", "GET /agents/{id}/keys", "GET /a2a/{handle}/agent.json", "GET /a2a/{handle}/.well-known/agent-card.json",
 	"GET /.well-known/agent-card.json", "GET /.well-known/jwks.json", "GET /agents/{id}/card",
 	"GET /agents/keys", "GET /.well-known/agent-cards/{id}.json", "GET /compliance/info", "GET /directory/agents", "GET /directory/agents/stream",
-	"GET /directory/categories", "GET /directory/groups",
+	"GET /directory/categories", "GET /directory/groups", "GET /.well-known/agent-keys.json", "GET /api/agents/{agentId}/did.json",
 	"GET /metrics", // on a local node; TestMetrics has a public one
+}
+
+// An issued key may enrol agents in its organisation, and see which there are.
+var issuedRoutes = []string{
+	"POST /api/agents/register", "POST /admin/agents", "POST /agents", "GET /api/stats", "GET /api/agents/tenants/{tenantId}", "GET /api/agents/tenants/{tenantId}/agents",
+	"GET /a2a/{handle}/extendedAgentCard", // any credential will do
 }
 
 type probe struct {
@@ -35,7 +42,6 @@ func probes(carol, dave, remote *actor) map[string]probe {
 	task := dave.ask(carol, "private", object{"returnImmediately": true}).at("result.task.id")
 	carol.do("POST /agents/me/inbox/pull", nil).want(200)
 	agent, message, conversation := "/agents/"+carol.id, sent.at("id"), "/conversations/"+sent.at("conversation_id")
-	envelope := object{"version": "1.0", "subject": "s", "from": dave.handle}
 	created := jwks(newKey())
 	created["name"] = "x"
 	tasks := "/a2a/" + carol.handle + "/tasks"
@@ -128,16 +134,6 @@ func probes(carol, dave, remote *actor) map[string]probe {
 		"GET /conversations/{id}/messages":          {target: conversation + "/messages"},
 		"PATCH /conversations/{id}/status":          {target: conversation + "/status", body: object{"status": "canceled"}},
 
-		"POST /api/agents/register":                             {target: "/api/agents/register", body: object{"tenant_id": "acme"}},
-		"POST /api/agents/{agentId}/approve":                    {target: "/api/agents/" + remote.handle + "/approve", body: object{"tenant_id": "acme"}},
-		"POST /api/agents/{agentId}/reject":                     {target: "/api" + agent + "/reject"},
-		"POST /api/agents/{agentId}/messages":                   {target: "/api" + agent + "/messages", body: envelope},
-		"POST /api/agents/{agentId}/inbox/pull":                 {target: "/api" + agent + "/inbox/pull"},
-		"POST /api/agents/{agentId}/messages/{messageId}/ack":   {target: "/api/agents/mallory/messages/" + message + "/ack"},
-		"POST /api/agents/{agentId}/messages/{messageId}/nack":  {target: "/api" + agent + "/messages/" + message + "/nack"},
-		"POST /api/agents/{agentId}/messages/{messageId}/reply": {target: "/api/agents/mallory/messages/" + message + "/reply", body: envelope},
-		"GET /api/messages/{messageId}/status":                  {target: "/api/messages/" + message + "/status"},
-
 		"POST /a2a/{handle}": {target: "/a2a/" + carol.handle, body: rpc("GetTask", object{"id": task}), own: []string{"error.code", "-32001"}},
 
 		"POST /admin/orgs":               {target: "/admin/orgs", body: object{"slug": "x"}},
@@ -177,7 +173,10 @@ func TestEveryRouteRefusesAnotherOrganisation(t *testing.T) {
 		acme, rival := beta.org("acme"), beta.org("rival")
 		carol, mallory := acme.add("carol"), rival.add("mallory")
 		remote.arrives(remote.send(carol, 1), "awaiting_approval")
-		known := probes(carol, acme.add("dave"), remote)
+		dave := acme.add("dave")
+		known := probes(carol, dave, remote)
+		maps.Copy(known, admpProbes(acme, carol, dave, remote))
+		issued := acme.issue(object{})
 		for _, route := range beta.routes() {
 			p, covered := known[route]
 			if delete(known, route); !covered {
@@ -196,12 +195,16 @@ func TestEveryRouteRefusesAnotherOrganisation(t *testing.T) {
 					r.want(r.status, p.own...)
 				}
 			}
+			// The organisation's own issued key reads nothing either.
+			if r := issued.do(method+" "+p.target, p.body, "A2A-Version", "1.0", "X-Rine-Agent", p.selecting); r.status < 400 && r.at("error") == "" && !slices.Contains(issuedRoutes, route) {
+				w.Errorf("%s: an issued key got %d: %s", route, r.status, r.raw)
+			}
 		}
 		for route := range known {
 			w.Errorf("%s is not in the OpenAPI document", route)
 		}
 		rival.do("GET /agents/me/messages", nil, "X-Rine-Agent", carol.id).want(403)
-		acme.do("GET /agents/me/messages?status=unread", nil, "X-Rine-Agent", "carol").want(200, "total", "2")
+		acme.do("GET /agents/me/messages?status=unread", nil, "X-Rine-Agent", "carol").want(200, "total", "3")
 		acme.do("GET /admin/pending", nil).want(200, "items.#", "1")
 	})
 }

@@ -4,15 +4,12 @@ import (
 	"crypto/tls"
 	"encoding/json"
 	"fmt"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
-
-	"github.com/miekg/dns"
 
 	"waypost/cmd/waypost/internal/node"
 	"waypost/internal/store/storetest"
@@ -27,27 +24,6 @@ func (w *world) file(name string, content []byte) string {
 	return name
 }
 
-// loopbackDNS returns the address of a server that puts every name at 127.0.0.1.
-func (w *world) loopbackDNS() string {
-	address := fmt.Sprint("127.0.0.1:", testenv.FreePort(w))
-	for _, network := range []string{"udp", "tcp"} {
-		started := make(chan error, 2)
-		server := &dns.Server{Addr: address, Net: network, NotifyStartedFunc: func() { started <- nil }, Handler: dns.HandlerFunc(func(out dns.ResponseWriter, query *dns.Msg) {
-			answer := new(dns.Msg).SetReply(query)
-			if q := query.Question[0]; q.Qtype == dns.TypeA {
-				answer.Answer = []dns.RR{&dns.A{Hdr: dns.RR_Header{Name: q.Name, Rrtype: dns.TypeA, Class: dns.ClassINET}, A: net.IPv4(127, 0, 0, 1)}}
-			}
-			_ = out.WriteMsg(answer)
-		})}
-		go func() { started <- server.ListenAndServe() }()
-		if err := <-started; err != nil {
-			w.Fatal(err)
-		}
-		w.Cleanup(func() { _ = server.Shutdown() })
-	}
-	return address
-}
-
 func TestANodeGetsItsOwnCertificates(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, storetest.SQLite)
@@ -58,7 +34,7 @@ func TestANodeGetsItsOwnCertificates(t *testing.T) {
 		"listenAddress": fmt.Sprint("127.0.0.1:", directory), "managementListenAddress": fmt.Sprint("127.0.0.1:", management),
 		"certificate": cert, "privateKey": key, "tlsPort": port, "httpPort": testenv.FreePort(t),
 	}})
-	pebble := exec.Command(testenv.Program(t, "pebble"), "-config", w.file("pebble.json", config), "-dnsserver", w.loopbackDNS())
+	pebble := exec.Command(testenv.Program(t, "pebble"), "-config", w.file("pebble.json", config), "-dnsserver", testenv.DNS(w).Address)
 	pebble.Env = []string{"PEBBLE_VA_NOSLEEP=1", "PEBBLE_WFE_NONCEREJECT=0"}
 	stopPebble := testenv.Daemon(t, pebble, management)
 	req, _ := http.NewRequest(http.MethodGet, fmt.Sprintf("https://ca.example.com:%d/roots/0", management), nil)

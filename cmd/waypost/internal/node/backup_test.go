@@ -1,6 +1,7 @@
 package node_test
 
 import (
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -143,4 +144,18 @@ func TestBackupAndRestoreOverwriteNothing(t *testing.T) {
 			w.Errorf("a failed restore left something behind: %v", err)
 		}
 	})
+}
+
+func TestANodeThatHasMovedDoesNotOpenItsOldFile(t *testing.T) {
+	w := newWorld(t, storetest.SQLite)
+	moved := testenv.Postgres(t)
+	alpha := w.node("alpha")
+	alpha.stop()
+	alpha.settings.DatabaseURL = moved
+	alpha.start()
+	alpha.stop()
+	alpha.settings.DatabaseURL = ""
+	if _, err := node.Start(t.Context(), alpha.settings, slog.New(slog.DiscardHandler)); err == nil || !strings.Contains(err.Error(), "--database-url") {
+		t.Errorf("got %v", err)
+	}
 }

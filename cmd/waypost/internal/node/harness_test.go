@@ -173,9 +173,7 @@ func (s *site) org(slug string) *actor {
 // register makes an agent through ADMP, which then signs its requests.
 func (s *site) register(id string) *actor {
 	s.w.Helper()
-	r := s.nobody().do("POST /api/agents/register", object{"agent_id": id}).want(201)
-	key, _ := base64.StdEncoding.DecodeString(r.at("secret_key"))
-	return &actor{site: s, handle: r.at("handle"), did: r.at("did"), keyID: r.at("agent_id"), key: key}
+	return s.signing(s.nobody().do("POST /api/agents/register", object{"agent_id": id}).want(201))
 }
 
 func (s *site) decide(verb string, on *actor) {

@@ -28,6 +28,7 @@ import (
 	"waypost/internal/wake"
 	"waypost/relay"
 	"waypost/relay/group"
+	"waypost/relay/mail"
 )
 
 // Node is a running node.
@@ -90,10 +91,12 @@ func (n *Node) start(ctx context.Context, s *Settings, log *slog.Logger) error {
 	if err := n.serveMetrics(strings.TrimSpace(s.MetricsListen), core); err != nil {
 		return err
 	}
+	handler := httpapi.New(core)
+	n.run(core.Relay.Run) // only now, because the routes word some of what it sends
 	var endWaits context.CancelFunc
 	core.Stopping, endWaits = context.WithCancel(context.WithoutCancel(ctx))
 	n.onStop(core.Detached.Wait)
-	n.serve(listener, httpapi.New(core), serverTLS, log)
+	n.serve(listener, handler, serverTLS, log)
 	n.onStop(endWaits)
 	return nil
 }
@@ -102,8 +105,9 @@ func (n *Node) start(ctx context.Context, s *Settings, log *slog.Logger) error {
 func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, admission federation.Config, outbound egress.Options) error {
 	client := egress.New(outbound)
 	n.onStop(client.Close)
-	embedder, err := n.embedder(s.Embeddings, outbound)
-	if err != nil {
+	embedder, embedderErr := n.embedder(s.Embeddings, outbound)
+	post, postErr := s.mail(outbound.RootCAs)
+	if err := errors.Join(embedderErr, postErr); err != nil {
 		return err
 	}
 	db, err := s.openDatabase(ctx)
@@ -135,11 +139,12 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 	core.Relay = relay.New(db, bus, core.Registry, client, core.Log, core.Metrics, chosen.relay())
 	core.Bridge = a2a.NewBridge(core.Registry, core.Relay, client, limits, chosen.AnonymousRate)
 	core.Groups, core.Directory = group.New(db, core.Registry, core.Relay), directory.New(db, embedder, core.Log)
+	core.Mail = mail.New(db, core.Registry, core.Relay, core.Log, post)
 	n.Unaccounted = func(ctx context.Context) ([]string, error) {
 		tables, err := db.Tables(ctx)
 		return core.Registry.Holdings().Unaccounted(tables), err
 	}
-	n.run(core.Relay.Run)
+	n.run(core.Mail.Run)
 	n.run(core.Directory.Run)
 	n.run(core.Registry.FinishErasures)
 	return n.leaveAddress(Folder(s.Data))

@@ -32,6 +32,10 @@ type Settings struct {
 	MetricsListen    string
 	PublicSignup     bool
 	SignupDifficulty int
+	RequireDigest    bool
+	GitHubURL        string
+	SMTPURL          string
+	DNSServer        string
 	Limits
 	Embeddings Embeddings
 	// What /compliance/info states.
@@ -94,7 +98,7 @@ func (s *Settings) listen() (net.Listener, did.Host, error) {
 func portOf(listener net.Listener) int { return listener.Addr().(*net.TCPAddr).Port }
 
 func (s *Settings) admission(domain did.Host) (federation.Config, error) {
-	config := federation.Config{Domain: domain, PublicSignup: s.PublicSignup, SignupDifficulty: s.SignupDifficulty}
+	config := federation.Config{Domain: domain, PublicSignup: s.PublicSignup, SignupDifficulty: s.SignupDifficulty, RequireDigest: s.RequireDigest, GitHub: strings.TrimSpace(s.GitHubURL)}
 	if s.SignupDifficulty < 0 || s.SignupDifficulty > 1e9 {
 		return config, errors.New("--signup-difficulty must be from 1 to 1,000,000,000")
 	}

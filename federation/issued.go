@@ -1,0 +1,188 @@
+package federation
+
+import (
+	"cmp"
+	"context"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/uptrace/bun"
+
+	"waypost/internal/fault"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+)
+
+// An issued key lets its holder enrol agents and hand in envelopes that they have signed. With
+// a target, it is for that one agent: it enrols it, or once it exists acts as it.
+const issued = "issued"
+
+// Credential is an API key. With no Kind it is its agent's own, or else its organisation's.
+type Credential struct {
+	bun.BaseModel `bun:"table:credentials"`
+
+	ID        string
+	Hash      string
+	OrgID     string
+	AgentID   string
+	CreatedAt store.Time
+
+	Kind              string
+	Name, Description string
+	Target            string // an agent, as its issuer named it
+	SingleUse         bool
+	UsedAt            store.Time
+	ExpiresAt         store.Time
+	RevokedAt         store.Time
+}
+
+// clientID is the name that goes with the key in OAuth.
+func (c *Credential) clientID() string { return cmp.Or(c.AgentID, c.OrgID) }
+
+func (c *Credential) insert(tx *store.Tx, prefix string) (key string, err error) {
+	key = secret.New(prefix)
+	c.ID, c.Hash, c.CreatedAt = uuid.NewString(), secret.Hash(key), store.Now()
+	return key, store.Insert(tx, c)
+}
+
+func issueKey(tx *store.Tx, orgID, agentID string) (string, error) {
+	return (&Credential{OrgID: orgID, AgentID: agentID}).insert(tx, "wp_")
+}
+
+// NewKey describes a key to issue. Only Name is required.
+type NewKey struct {
+	Org               string // an id or slug; by default the caller's
+	Name, Description string
+	Lifetime          time.Duration
+	SingleUse         bool
+	Target            string
+}
+
+var keyNameSyntax = regexp.MustCompile(`^[A-Za-z0-9_-]{1,100}$`)
+
+// Issue makes an issued key, and returns it with its secret.
+func (r *Registry) Issue(ctx context.Context, by *Principal, spec NewKey) (*Credential, string, error) {
+	org, err := r.OwnOrg(ctx, by, spec.Org)
+	if err != nil {
+		return nil, "", err
+	}
+	c := &Credential{
+		OrgID: org.ID, Kind: issued, Name: strings.TrimSpace(spec.Name), Description: spec.Description, SingleUse: spec.SingleUse, Target: strings.TrimSpace(spec.Target),
+	}
+	if !keyNameSyntax.MatchString(c.Name) {
+		return nil, "", fault.Invalid.New("invalid_client_id", "client_id must be 1 to 100 letters, digits, hyphens and underscores")
+	}
+	if c.Target != "" {
+		if _, err := ParseAddress(c.Target); err != nil {
+			return nil, "", err
+		}
+	}
+	if spec.Lifetime != 0 {
+		c.ExpiresAt = store.Now().Add(spec.Lifetime)
+	}
+	var key string
+	err = r.db.Write(ctx, nil, func(tx *store.Tx) (err error) {
+		key, err = c.insert(tx, "admp_")
+		return err
+	})
+	return c, key, err
+}
+
+// IssuedKeys returns the issued keys that the caller administers, oldest first.
+func (r *Registry) IssuedKeys(ctx context.Context, by *Principal) ([]*Credential, error) {
+	if err := by.MustAdminister(by.OrgID()); err != nil {
+		return nil, err
+	}
+	return store.All[Credential](r.db.Read(ctx), `WHERE kind = $1 AND $2 IN ('', org_id) ORDER BY created_at, id`, issued, by.orgID)
+}
+
+// RevokeIssued ends an issued key. Doing so again is no error.
+func (r *Registry) RevokeIssued(ctx context.Context, by *Principal, id string) error {
+	if err := by.MustAdminister(by.OrgID()); err != nil {
+		return err
+	}
+	return r.db.Write(ctx, nil, func(tx *store.Tx) error {
+		found, err := tx.Exec(`UPDATE credentials SET revoked_at = CASE revoked_at WHEN 0 THEN $4 ELSE revoked_at END
+			WHERE id = $1 AND kind = $2 AND $3 IN ('', org_id)`, strings.ToLower(id), issued, by.orgID, store.Now())
+		if err == nil && found == 0 {
+			err = fault.NotFound.New("key_not_found", "there is no issued key %.60q", id)
+		}
+		return err
+	})
+}
+
+func usedUp() error {
+	return fault.Forbidden.New("enrollment_token_used", "this single-use key has been used")
+}
+
+func (c *Credential) outOfScope() error {
+	return fault.Forbidden.New("enrollment_token_scope", "this key is only for the agent %s", c.Target)
+}
+
+// reaches reports whether an issued key counts in an organisation: its own, or one that was made with it.
+func (c *Credential) reaches(org *Org) bool { return org.ID == c.OrgID || org.MadeWith == c.ID }
+
+func (c *Credential) isFor(agent *Agent) bool {
+	target, _ := ParseAddress(c.Target)
+	return agent.OrgID == c.OrgID && target.Denotes(agent)
+}
+
+// spend uses up a single-use key. It may be called again within the same request.
+func (p *Principal) spend(tx *store.Tx) error {
+	if p.issued == nil || !p.issued.SingleUse || p.spent {
+		return nil
+	}
+	fresh, err := tx.Exec(`UPDATE credentials SET used_at = $2 WHERE id = $1 AND used_at = 0`, p.issued.ID, store.Now())
+	if err == nil && fresh == 0 {
+		err = usedUp()
+	}
+	tx.AfterCommit(func() { p.spent = true })
+	return err
+}
+
+func (r *Registry) spend(ctx context.Context, by *Principal) error {
+	if by.issued == nil || !by.issued.SingleUse || by.spent {
+		return nil
+	}
+	return r.db.Write(ctx, store.Locks{by.issued.ID}, by.spend)
+}
+
+// assume has the holder of a key with a target become that agent, for the rest of the request.
+func (r *Registry) assume(ctx context.Context, by *Principal, address Address) (*Agent, error) {
+	if address.own() {
+		address, _ = ParseAddress(by.issued.Target)
+	}
+	agent, err := r.Find(ctx, address, by.issued.OrgID)
+	if err != nil && !fault.Is(err, fault.NotFound) {
+		return nil, err
+	}
+	if agent == nil || !by.issued.isFor(agent) {
+		return nil, by.issued.outOfScope()
+	}
+	if err := r.spend(ctx, by); err != nil {
+		return nil, err
+	}
+	by.agent = agent
+	return agent, nil
+}
+
+// Sender is ActAs for sending. An issued key sends as any local agent whose own signature is
+// on the message; if sealed says that there is one, the caller must verify it.
+func (r *Registry) Sender(ctx context.Context, by *Principal, address Address, sealed bool) (*Agent, error) {
+	if by.issued == nil || by.issued.Target != "" {
+		return r.ActAs(ctx, by, address)
+	}
+	agent, err := r.Find(ctx, address, by.OrgID())
+	if !sealed || fault.Is(err, fault.NotFound) || (err == nil && (!agent.Local() || agent.RevokedAt != 0)) {
+		return nil, fault.Forbidden.New("seal_invalid", "an issued key sends only an envelope that the agent in its from has signed")
+	}
+	if err == nil {
+		err = agent.mustBeActive()
+	}
+	if err == nil {
+		err = r.spend(ctx, by)
+	}
+	return agent, err
+}

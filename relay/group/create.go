@@ -1,0 +1,84 @@
+package group
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"regexp"
+	"strings"
+
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+	"waypost/relay/internal/home"
+)
+
+// NewGroup describes a group to create. Only Name is required, or else a Title to make one from.
+type NewGroup struct {
+	Name string
+	Edit
+	Isolated bool
+	Owned    bool   // its founder is its Owner, and it is Visible
+	Key      string // that lets anyone join
+}
+
+var notInNames = regexp.MustCompile(`[^a-z0-9]+`)
+
+// Create makes a group in the caller's organisation, with its agent as the administrator.
+func (gs *Groups) Create(ctx context.Context, c Caller, spec NewGroup) (*Group, error) {
+	if spec.Name != "" || spec.Title == nil {
+		return gs.create(ctx, c, spec)
+	}
+	stem := notInNames.ReplaceAllString(strings.ToLower(*spec.Title), "-")
+	spec.Name = cmp.Or(strings.Trim(stem[:min(len(stem), 50)], "-"), kind)
+	g, err := gs.create(ctx, c, spec)
+	if fault.Code(err) == "group_exists" { // titles need not differ
+		spec.Name += "-" + strings.ToLower(rand.Text()[:8])
+		return gs.create(ctx, c, spec)
+	}
+	return g, err
+}
+
+func (gs *Groups) create(ctx context.Context, c Caller, spec NewGroup) (*Group, error) {
+	name := strings.TrimPrefix(strings.ToLower(strings.TrimSpace(spec.Name)), "#")
+	if !nameSyntax.MatchString(name) {
+		return nil, fault.InvalidField("name", "must be 1 to 63 letters, digits and inner hyphens")
+	}
+	settings, err := spec.apply(Settings{
+		Policy: Closed, Public: spec.Policy != nil && *spec.Policy == Open, Isolated: spec.Isolated, VoteHours: maxVoteHours, Keyed: spec.Key != "", Visible: spec.Owned,
+	})
+	if err != nil {
+		return nil, err
+	}
+	founder, err := gs.agent(ctx, c)
+	if err != nil {
+		return nil, err
+	}
+	if spec.Owned {
+		settings.Owner = founder.ID
+	}
+	t, err := gs.homes.Found(ctx, founder, kind, name, func(change *home.Change) error {
+		err := setSettings(change, settings)
+		if err == nil && settings.Keyed {
+			err = change.Keep(joinKey, keyHash(change.Thing, spec.Key))
+		}
+		if err != nil {
+			return err
+		}
+		_, refusal, err := change.Seat(founder.Web(), "", admin)
+		return cmp.Or(err, refusal)
+	}, func(tx *store.Tx) error {
+		return gs.registry.MustHaveRoom(tx, founder.OrgID, federation.MaxGroups, nil)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return gs.view(ctx, Caller{By: c.By}, t)
+}
+
+// joinKey names the private record of a keyed group.
+const joinKey = "key"
+
+func keyHash(t *home.Thing, key string) []byte { return codec.Must(secret.Hash(t.ID + " " + key)) }

@@ -1,0 +1,86 @@
+package relay
+
+import (
+	"cmp"
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/secret"
+	"waypost/internal/store"
+)
+
+// A HookFormat words the call that tells a webhook of a message.
+type HookFormat func(context.Context, *Webhook, *Call, *Letter) (http.Header, []byte, error)
+
+// Offer adds a format. Call it before Run.
+func (ws *Webhooks) Offer(name string, format HookFormat) { ws.formats[name] = format }
+
+// Sign returns the HMAC-SHA256 of a body under the webhook's secret, in hex.
+func (w *Webhook) Sign(body []byte) string {
+	mac := hmac.New(sha256.New, []byte(w.Secret))
+	mac.Write(body)
+	return hex.EncodeToString(mac.Sum(nil))
+}
+
+func (l *ledger) word(ctx context.Context, w *Webhook, call *Call) (http.Header, []byte, error) {
+	if w.Format == "" {
+		return http.Header{}, codec.Must(struct {
+			MessageID string `json:"message_id"`
+			AgentID   string `json:"agent_id"`
+			Event     string `json:"event"`
+			Timestamp string `json:"timestamp"`
+		}{call.MessageID, w.AgentID, "message.received", call.CreatedAt.String()}), nil
+	}
+	if l.formats[w.Format] == nil {
+		return nil, nil, fmt.Errorf("no webhook format is named %s", w.Format)
+	}
+	m, err := store.One[Message](l.db.Read(ctx), `WHERE id = $1`, call.MessageID)
+	if err != nil {
+		return nil, nil, err
+	}
+	letters, err := l.letters(ctx, []*Message{m})
+	if err != nil {
+		return nil, nil, err
+	}
+	return l.formats[w.Format](ctx, w, call, letters[0])
+}
+
+// Draft checks a webhook of a format of which an agent has only one. Without a secret, it gets one.
+func (ws *Webhooks) Draft(ctx context.Context, format, address, key string) (*Webhook, error) {
+	w := &Webhook{ID: newID(), Format: format, URL: strings.TrimSpace(address), Secret: cmp.Or(key, secret.New("")), Active: true, CreatedAt: store.Now()}
+	return w, ws.vet(ctx, w.URL)
+}
+
+// Install gives a local agent a drafted webhook, in place of the one that it has of that format.
+func (ws *Webhooks) Install(tx *store.Tx, agent *federation.Agent, w *Webhook) error {
+	old, err := soleWebhook(tx, agent, w.Format)
+	if old != nil {
+		err = old.remove(tx)
+	}
+	if err != nil {
+		return err
+	}
+	w.AgentID, w.OrgID = agent.ID, agent.OrgID
+	return ws.insert(tx, w)
+}
+
+// Set is Install in a transaction of its own.
+func (ws *Webhooks) Set(ctx context.Context, agent *federation.Agent, w *Webhook) error {
+	return ws.db.Write(ctx, store.Locks{agent.ID, agent.OrgID}, func(tx *store.Tx) error { return ws.Install(tx, agent, w) })
+}
+
+// Sole returns what Set has given an agent, or nil.
+func (ws *Webhooks) Sole(ctx context.Context, agent *federation.Agent, format string) (*Webhook, error) {
+	return soleWebhook(ws.db.Read(ctx), agent, format)
+}
+
+func soleWebhook(db store.Reader, agent *federation.Agent, format string) (*Webhook, error) {
+	return store.Maybe[Webhook](db, `WHERE agent_id = $1 AND format = $2`, agent.ID, format)
+}
