@@ -168,6 +168,19 @@ func (r *Registry) assume(ctx context.Context, by *Principal, address Address) (
 	return agent, nil
 }
 
+// Carries reports whether the caller has an issued key that counts for any of some agents, and so may follow their messages' progress.
+func (r *Registry) Carries(ctx context.Context, by *Principal, agents ...*Agent) (bool, error) {
+	for _, agent := range agents {
+		if key := by.issued; key == nil || !agent.Local() || (key.Target != "" && !key.isFor(agent)) {
+			continue
+		}
+		if org, err := r.Org(ctx, agent.OrgID); err == nil && by.issued.reaches(org) {
+			return true, r.spend(ctx, by)
+		}
+	}
+	return false, nil
+}
+
 // Sender is ActAs for sending. An issued key sends as any local agent whose own signature is
 // on the message; if sealed says that there is one, the caller must verify it.
 func (r *Registry) Sender(ctx context.Context, by *Principal, address Address, sealed bool) (*Agent, error) {

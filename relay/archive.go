@@ -30,13 +30,38 @@ func (a *Archive) Letter(ctx context.Context, by *federation.Principal, id strin
 	return a.letter(ctx, by, id)
 }
 
-func (l *ledger) letter(ctx context.Context, by *federation.Principal, id string) (*Letter, error) {
-	m, err := store.Maybe[Message](l.db.Read(ctx), `WHERE id = $1 AND type <> ''`, strings.ToLower(id))
+// Progress is Letter for one who only asks where a message is. An issued key may, and is not shown what was said.
+func (a *Archive) Progress(ctx context.Context, by *federation.Principal, id string) (*Letter, error) {
+	m, err := a.message(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	if m == nil {
-		return nil, messageNotFound(id)
+	letters, err := a.letters(ctx, []*Message{m})
+	if err != nil {
+		return nil, err
+	}
+	carries, err := a.registry.Carries(ctx, by, letters[0].From, letters[0].To)
+	if !carries {
+		return a.shown(ctx, by, m)
+	}
+	if m.Encoded = nil; m.State == Acked {
+		m.Detail = "" // it is the recipient's result
+	}
+	return letters[0], err
+}
+
+func (l *ledger) message(ctx context.Context, id string) (*Message, error) {
+	m, err := store.Maybe[Message](l.db.Read(ctx), `WHERE id = $1 AND type <> ''`, strings.ToLower(id))
+	if m == nil && err == nil {
+		err = messageNotFound(id)
+	}
+	return m, err
+}
+
+func (l *ledger) letter(ctx context.Context, by *federation.Principal, id string) (*Letter, error) {
+	m, err := l.message(ctx, id)
+	if err != nil {
+		return nil, err
 	}
 	return l.shown(ctx, by, m)
 }

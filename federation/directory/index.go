@@ -3,6 +3,7 @@ package directory
 import (
 	"slices"
 	"strings"
+	"sync"
 
 	"waypost/internal/store"
 )
@@ -29,6 +30,8 @@ type index struct {
 	numbers   map[string]int32 // of a word, in spellings and postings
 	postings  [][]uint32       // an entry's number, then its weightiest field that has the word
 	facets    map[facet][]int32
+
+	workspaces sync.Pool
 }
 
 type facet struct{ name, value string }

@@ -21,6 +21,22 @@ type tally struct {
 	passed  uint8   // filters
 }
 
+// workspace is a search's memory. Allocating it each time would have the collector walk the index every few searches.
+type workspace struct {
+	tallies []tally
+	hit     []uint32
+}
+
+func (x *index) workspace() *workspace {
+	space, kept := x.workspaces.Get().(*workspace)
+	if !kept {
+		space = new(workspace)
+	}
+	space.tallies = slices.Grow(space.tallies[:0], len(x.entries))[:len(x.entries)]
+	clear(space.tallies)
+	return space
+}
+
 // place is where a listing comes in a search's order. A cursor is one.
 type place struct {
 	Score float32 `json:"s,omitzero"`
@@ -52,12 +68,14 @@ func (e *entry) place(score float32, sort Sort) place {
 // search returns the first places after a cursor, which may be nil, and how many listings there are in all.
 // Those count that pass every filter and have as many of the words as any has.
 func (x *index) search(q *Query, meaning []byte, after *place) (first []place, total int) {
-	tallies := make([]tally, len(x.entries))
+	space := x.workspace()
+	defer x.workspaces.Put(space)
+	tallies := space.tallies
 	filters, asked := x.filter(tallies, q.Filters), words(q.Text)
 	slices.Sort(asked)
 	asked = slices.Compact(asked)
 	for _, word := range asked[:min(len(asked), maxQueryWords)] {
-		x.score(tallies, word)
+		x.score(space, word)
 	}
 	eligible := func(i int) bool { return tallies[i].passed == filters && x.entries[i].kind == q.Kind }
 	var most uint8
@@ -79,7 +97,9 @@ func (x *index) search(q *Query, meaning []byte, after *place) (first []place, t
 				continue
 			}
 		}
-		total++
+		if total++; q.Sort == "" && len(first) > q.Limit && t.score < first[q.Limit].Score {
+			continue
+		}
 		p := x.entries[i].place(t.score, q.Sort)
 		if (len(first) > q.Limit && p.compare(first[q.Limit]) > 0) || (after != nil && p.compare(*after) <= 0) {
 			continue
@@ -105,7 +125,7 @@ func (x *index) filter(tallies []tally, filters []Filter) uint8 {
 }
 
 // score adds to each entry its best match of a word: by likeness, by field, and by how rare the word is.
-func (x *index) score(tallies []tally, word string) {
+func (x *index) score(space *workspace, word string) {
 	type like struct {
 		number   int
 		likeness float32
@@ -121,7 +141,7 @@ func (x *index) score(tallies []tally, word string) {
 	slices.SortStableFunc(likes, func(a, b like) int {
 		return cmp.Or(cmp.Compare(b.likeness, a.likeness), cmp.Compare(len(x.postings[b.number]), len(x.postings[a.number])))
 	})
-	var hit []uint32
+	tallies, hit := space.tallies, space.hit[:0]
 	for _, l := range likes[:min(len(likes), maxLikeWords)] {
 		for _, posting := range x.postings[l.number] {
 			t := &tallies[posting>>fieldBits]
@@ -131,6 +151,7 @@ func (x *index) score(tallies []tally, word string) {
 			t.best = max(t.best, l.likeness*fieldWeights[posting&(1<<fieldBits-1)])
 		}
 	}
+	space.hit = hit
 	// Rarity is rounded, so that a new listing seldom moves the scores that cursors hold.
 	rarity := float32(math.Ceil(math.Log2(2 + float64(len(x.entries))/float64(len(hit)+1))))
 	for _, number := range hit {

@@ -42,10 +42,12 @@ type spelling struct {
 	text    string
 	letters uint64 // a bit for each letter that it has
 	length  int
+	head    [3]byte
 }
 
 func spell(text string) spelling {
 	s := spelling{text: text}
+	copy(s.head[:], text)
 	for _, r := range text {
 		s.letters, s.length = s.letters|1<<(r%64), s.length+1
 	}
@@ -53,7 +55,7 @@ func spell(text string) spelling {
 }
 
 // typos returns how many slips a word that is asked for may have. A number is meant as it is typed.
-func (s spelling) typos() int {
+func (s *spelling) typos() int {
 	switch {
 	case s.length < 4 || strings.ContainsFunc(s.text, unicode.IsDigit):
 		return 0
@@ -63,9 +65,14 @@ func (s spelling) typos() int {
 	return 2
 }
 
+// near reports whether a word is within some slips of s, as far as its length and letters tell.
+func (s *spelling) near(typos int, other *spelling) bool {
+	return typos > 0 && max(s.length-other.length, other.length-s.length) <= typos && bits.OnesCount64(s.letters^other.letters) <= 2*typos
+}
+
 // likeness returns how well a word of the index answers the one that is asked for, from 0 to 1.
-func (s spelling) likeness(typos int, other *spelling) float32 {
-	if bits.OnesCount64(s.letters&^other.letters) > typos+1 {
+func (s *spelling) likeness(typos int, other *spelling) float32 {
+	if (s.head != other.head && !s.near(typos, other)) || bits.OnesCount64(s.letters&^other.letters) > typos+1 {
 		return 0
 	}
 	common := 0
@@ -79,7 +86,7 @@ func (s spelling) likeness(typos int, other *spelling) float32 {
 		return 0.6 // it is being typed
 	case typos > 0 && common >= max(5, len(s.text)-3):
 		return 0.5 // another ending
-	case typos == 0 || max(s.length-other.length, other.length-s.length) > typos || bits.OnesCount64(s.letters^other.letters) > 2*typos:
+	case !s.near(typos, other):
 		return 0
 	}
 	if distance := edlib.OSADamerauLevenshteinDistance(s.text, other.text); distance <= typos {

@@ -55,7 +55,7 @@ type statusInput struct {
 }
 
 func (r routes) status(c *rest.Call, in *statusInput) (*messageStatus, error) {
-	l, err := r.Relay.Archive.Letter(c, c.By, in.Message)
+	l, err := r.Relay.Archive.Progress(c, c.By, in.Message)
 	if err != nil {
 		return nil, err
 	}

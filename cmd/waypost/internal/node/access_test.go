@@ -25,6 +25,7 @@ var publicRoutes = []string{
 // An issued key may enrol agents in its organisation, and see which there are.
 var issuedRoutes = []string{
 	"POST /api/agents/register", "POST /admin/agents", "POST /agents", "GET /api/stats", "GET /api/agents/tenants/{tenantId}", "GET /api/agents/tenants/{tenantId}/agents",
+	"GET /api/messages/{messageId}/status",
 	"GET /a2a/{handle}/extendedAgentCard", // any credential will do
 }
 

@@ -116,7 +116,9 @@ func TestIssuedKeysEnrolAndCarrySignedEnvelopes(t *testing.T) {
 		key := master.issue(object{})
 		enrol := func(by *actor, id string) *reply { return by.do("POST /api/agents/register", object{"agent_id": id}) }
 		alice, bob := alpha.signing(enrol(key, "alice").want(201)), alpha.signing(enrol(key, "bob").want(201))
-		key.do("POST /api/agents/bob/messages", alice.envelope("agent://alice", "agent://bob", "{}")).want(201)
+		status := "GET /api/messages/" + key.do("POST /api/agents/bob/messages", alice.envelope("agent://alice", "agent://bob", "{}")).want(201).at("message_id") + "/status"
+		key.do(status, nil).want(200, "status", "queued", "from", "alice")
+		alpha.org("rival").issue(object{}).do(status, nil).want(404)
 		key.do("POST /api/agents/bob/messages", key.envelope("alice", "bob", "{}")).want(403, "error", "INVALID_SIGNATURE")
 		key.do("POST /api/agents/alice/messages", alice.envelope("bob", "alice", "{}")).want(403, "error", "INVALID_SIGNATURE")
 		key.do("POST /api/agents/bob/messages", alice.envelope("agent://ghost", "bob", "{}")).want(403, "error", "INVALID_SIGNATURE")
@@ -148,7 +150,7 @@ func TestIssuedKeysEnrolAndCarrySignedEnvelopes(t *testing.T) {
 		master.do("DELETE /api/keys/"+key.id, nil).want(200, "revoked", "true")
 		master.do("DELETE /api/keys/none", nil).want(404, "error", "KEY_NOT_FOUND")
 		key.do("GET /api/stats", nil).want(401, "error", "INVALID_API_KEY")
-		if list := master.do("GET /api/keys", nil).want(200, "#", "5", "0.revoked", "true", "1.used_at", "~20"); strings.Contains(string(list.raw), "admp_") {
+		if list := master.do("GET /api/keys", nil).want(200, "#", "6", "0.revoked", "true", "2.used_at", "~20"); strings.Contains(string(list.raw), "admp_") {
 			w.Errorf("the list shows a key: %s", list.raw)
 		}
 	})

@@ -106,13 +106,13 @@ func TestOnlyPublicGroupsAreInTheDirectory(t *testing.T) {
 func embeddings(out http.ResponseWriter, r *http.Request) {
 	var request struct{ Input []string }
 	if json.NewDecoder(r.Body).Decode(&request) != nil || r.URL.Path != "/v1/embeddings" || r.Header.Get("Authorization") != "Bearer key" {
-		out.WriteHeader(500)
+		out.WriteHeader(http.StatusInternalServerError)
 		return
 	}
 	var data []object
 	for i, text := range request.Input {
 		if strings.Contains(text, "Poison") {
-			out.WriteHeader(400)
+			out.WriteHeader(http.StatusBadRequest)
 			return
 		}
 		count := func(words ...string) (n int) {

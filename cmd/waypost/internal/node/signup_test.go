@@ -107,7 +107,7 @@ func TestClientCredentialsGiveATokenThatTheKeySetVerifies(t *testing.T) {
 		var keys jose.JSONWebKeySet
 		var claims struct{ Exp, Iat int }
 		_ = json.Unmarshal(nobody.do("GET /.well-known/jwks.json", nil).raw, &keys)
-		signed, _ := jose.ParseSigned(token, []jose.SignatureAlgorithm{jose.EdDSA})
+		signed, _ := jose.ParseSignedCompact(token, []jose.SignatureAlgorithm{jose.EdDSA})
 		if payload, err := signed.Verify(keys); err != nil || json.Unmarshal(payload, &claims) != nil || claims.Exp-claims.Iat != 900 {
 			w.Fatalf("%s: %v", payload, err)
 		}
