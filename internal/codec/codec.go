@@ -143,14 +143,14 @@ func NilIfNull(data []byte) []byte {
 func CheckDepth(data []byte, limit int) error {
 	depth := 0
 	for i := 0; i < len(data); i++ {
-		switch c := data[i]; {
-		case c == '"':
+		switch data[i] {
+		case '"':
 			i = endOfString(data, i)
-		case c == '{' || c == '[':
+		case '{', '[':
 			if depth++; depth > limit {
 				return fault.Invalid.New("too_deep", "the JSON nests deeper than the limit of %d levels", limit)
 			}
-		case c == '}' || c == ']':
+		case '}', ']':
 			depth--
 		}
 	}
