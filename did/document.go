@@ -19,7 +19,7 @@ type Document struct {
 	AlsoKnownAs []string
 	Keys        []Key // only those that may sign
 	Services    []Service
-	// Former is keys that a node has replaced lately. They sign nothing new.
+	// Former is keys that a node or an agent has replaced lately. They sign nothing new.
 	Former []Key
 	// Agreement and Encapsulation are the X25519 and ML-KEM-768 keys to encrypt to, if there are any.
 	Agreement, Encapsulation []byte

@@ -102,7 +102,7 @@ func (a Address) Denotes(agent *Agent) bool {
 	if a.Bare() {
 		return a.name == agent.Name || strings.EqualFold(a.name, agent.Alias)
 	}
-	return a.id == agent.ID || (a.key != "" && a.key == agent.KeyDID) || (a.isHandle() && a.String() == agent.Handle)
+	return a.id == agent.ID || (a.key != "" && (a.key == agent.KeyDID || a.key == agent.FormerKeyDID)) || (a.isHandle() && a.String() == agent.Handle)
 }
 
 // domain returns the host that can say more about a, if a names one.

@@ -18,20 +18,21 @@ import (
 type Agent struct {
 	bun.BaseModel `bun:"table:agents"`
 
-	ID        string
-	DID       string `bun:"did"`
-	Handle    string // empty for a remote agent that has proven none
-	OrgID     string // empty for a remote agent
-	Name      string
-	Alias     string   // the id that it registered with through ADMP
-	Standing  Standing // of a local agent; a remote one has an Admission for each organisation
-	Node      string   // the DID of the other node that speaks for it, if one does
-	CreatedAt store.Time
-	CheckedAt store.Time // when a remote agent's document was last read
-	RevokedAt store.Time
-	Traits    store.JSON[Traits]
-	KeyDID    string `bun:"key_did"` // the did:seed of a local agent's signing key
-	Reason    string // for which a local agent was rejected
+	ID           string
+	DID          string `bun:"did"`
+	Handle       string // empty for a remote agent that has proven none
+	OrgID        string // empty for a remote agent
+	Name         string
+	Alias        string   // the id that it registered with through ADMP
+	Standing     Standing // of a local agent; a remote one has an Admission for each organisation
+	Node         string   // the DID of the other node that speaks for it, if one does
+	CreatedAt    store.Time
+	CheckedAt    store.Time // when a remote agent's document was last read
+	RevokedAt    store.Time
+	Traits       store.JSON[Traits]
+	KeyDID       string `bun:"key_did"`        // the did:seed of a local agent's signing key
+	FormerKeyDID string `bun:"former_key_did"` // and of the one before
+	Reason       string // for which a local agent was rejected
 
 	// Whose A2A tasks a local agent takes.
 	A2AEnabled   bool `bun:"a2a_enabled"`
@@ -124,7 +125,7 @@ func (r *Registry) candidates(ctx context.Context, address Address, orgID string
 	case address.isHandle():
 		return store.Cached[Agent](db, `WHERE handle = $1 AND handle <> ''`, address.String())
 	case address.key != "":
-		return store.Cached[Agent](db, `WHERE key_did = $1 AND key_did <> ''`, address.key)
+		return store.Cached[Agent](db, `WHERE (key_did = $1 AND key_did <> '') OR (former_key_did = $1 AND former_key_did <> '')`, address.key)
 	case address.Bare():
 		org := r.home
 		if orgID != "" && orgID != org.ID {

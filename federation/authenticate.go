@@ -93,7 +93,7 @@ func (a *Authenticator) holder(ctx context.Context, found *Credential, p *Princi
 		return usedUp()
 	case found.Kind == issued:
 		p.issued = found
-		return nil
+		return a.registry.assumeTarget(ctx, p)
 	case found.AgentID == "":
 		p.orgID = found.OrgID
 		return nil

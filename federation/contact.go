@@ -72,7 +72,9 @@ func (r *Registry) Distrust(ctx context.Context, agent *Agent, address Address) 
 		return err
 	}
 	return r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
-		if err := tx.Do(`DELETE FROM contacts WHERE agent_id = $1 AND contact_id = $2 AND level = $3`, agent.ID, id, trusted); err != nil {
+		// It may be listed, with or without agent://, under the did:seed of a key that it no longer has.
+		if err := tx.Do(`DELETE FROM contacts WHERE agent_id = $1 AND (contact_id = $2 OR $4 IN (name, substr(name, 9))) AND level = $3`,
+			agent.ID, id, trusted, address.String()); err != nil {
 			return err
 		}
 		return tx.Do(`UPDATE agents SET trusted_only = FALSE WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM contacts WHERE agent_id = $1 AND level = $2)`, agent.ID, trusted)
@@ -84,7 +86,9 @@ func (a *Agent) Welcomes(db store.Reader, other *Agent) (refusal, err error) {
 	if !a.TrustedOnly {
 		return nil, nil
 	}
-	if known, err := store.Exists(db, `SELECT 1 FROM contacts WHERE agent_id = $1 AND contact_id = $2 AND level = $3`, a.ID, other.ID, trusted); known || err != nil {
+	// An erasure may have emptied the list.
+	if welcome, err := store.Value[bool](db, `SELECT EXISTS (SELECT 1 FROM contacts WHERE agent_id = $1 AND contact_id = $2 AND level = $3)
+		OR NOT EXISTS (SELECT 1 FROM contacts WHERE agent_id = $1 AND level = $3)`, a.ID, other.ID, trusted); welcome || err != nil {
 		return nil, err
 	}
 	return fault.Forbidden.New("sender_untrusted", "%s takes messages only from the agents on its trusted list", a), nil

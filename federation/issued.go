@@ -149,6 +149,20 @@ func (r *Registry) spend(ctx context.Context, by *Principal) error {
 	return r.db.Write(ctx, store.Locks{by.issued.ID}, by.spend)
 }
 
+// assumeTarget has the holder of a lasting key with a target become that agent, if it exists.
+func (r *Registry) assumeTarget(ctx context.Context, by *Principal) error {
+	if by.issued.Target == "" || by.issued.SingleUse {
+		return nil
+	}
+	agent, err := r.assume(ctx, by, Address{})
+	if agent != nil {
+		return agent.mustBeActive()
+	} else if fault.Is(err, fault.Forbidden) {
+		return nil
+	}
+	return err
+}
+
 // assume has the holder of a key with a target become that agent, for the rest of the request.
 func (r *Registry) assume(ctx context.Context, by *Principal, address Address) (*Agent, error) {
 	if address.own() {
@@ -171,7 +185,7 @@ func (r *Registry) assume(ctx context.Context, by *Principal, address Address) (
 // Carries reports whether the caller has an issued key that counts for any of some agents, and so may follow their messages' progress.
 func (r *Registry) Carries(ctx context.Context, by *Principal, agents ...*Agent) (bool, error) {
 	for _, agent := range agents {
-		if key := by.issued; key == nil || !agent.Local() || (key.Target != "" && !key.isFor(agent)) {
+		if key := by.issued; key == nil || !agent.Local() || (key.Target != "" && !key.isFor(agent)) || by.Owns(agent) {
 			continue
 		}
 		if org, err := r.Org(ctx, agent.OrgID); err == nil && by.issued.reaches(org) {
@@ -188,8 +202,8 @@ func (r *Registry) Sender(ctx context.Context, by *Principal, address Address, s
 		return r.ActAs(ctx, by, address)
 	}
 	agent, err := r.Find(ctx, address, by.OrgID())
-	if !sealed || fault.Is(err, fault.NotFound) || (err == nil && (!agent.Local() || agent.RevokedAt != 0)) {
-		return nil, fault.Forbidden.New("seal_invalid", "an issued key sends only an envelope that the agent in its from has signed")
+	if !sealed || fault.Is(err, fault.NotFound) || (err == nil && (!agent.Local() || agent.RevokedAt != 0 || (by.OrgID() != r.home.ID && by.OrgID() != agent.OrgID))) {
+		return nil, fault.Forbidden.New("seal_invalid", "an issued key sends only an envelope that its from, an agent of the key's organisation, has signed")
 	}
 	if err == nil {
 		err = agent.mustBeActive()

@@ -23,13 +23,19 @@ const (
 	witnessed   = "witnessed" // seen in use by a remote signer; kept as history, never trusted
 )
 
-const keptRemoteKeys = 10
+const (
+	keptRemoteKeys     = 10
+	shownFormerKeys    = 4
+	formerKeysShownFor = 30 * 24 * time.Hour
+)
 
 // Keys is an agent's public keys. Any may be absent.
 type Keys struct {
 	Signing     ed25519.PublicKey `json:"signing,omitzero"`
 	Encryption  []byte            `json:"encryption,omitzero"`    // X25519
 	PostQuantum []byte            `json:"pq_encryption,omitzero"` // ML-KEM-768, which goes with Encryption and is replaced with it
+	// Former is the signing keys that it has replaced lately, so that what is still unread can be verified. No caller gives them.
+	Former []ed25519.PublicKey `json:"former,omitzero"`
 }
 
 // PublicKey is one entry in a key history.
@@ -56,7 +62,7 @@ func (k Keys) check() error {
 func claim(tx *store.Tx, agent *Agent, key ed25519.PublicKey) error {
 	taken, err := store.Exists(tx, `SELECT 1 FROM public_keys WHERE purpose = 'signing' AND material = $1 AND owner <> $2`, []byte(key), agent.DID)
 	if !taken && err == nil {
-		err = tx.Do(`UPDATE agents SET key_did = $2 WHERE id = $1`, agent.ID, did.Seed(key))
+		err = tx.Do(`UPDATE agents SET former_key_did = key_did, key_did = $2 WHERE id = $1 AND key_did <> $2`, agent.ID, did.Seed(key))
 	}
 	if taken || errors.Is(err, store.ErrDuplicate) {
 		return fault.Conflict.New("key_in_use", "that signing key is, or was, another agent's")
@@ -109,9 +115,15 @@ func (r *Registry) CurrentKeys(ctx context.Context, agent *Agent) (Keys, error) 
 	if !agent.Local() {
 		return r.remoteKeys(ctx, agent, false)
 	}
-	current, err := store.Cached[PublicKey](r.db.Read(ctx), `WHERE owner = $1 AND retired_at = 0`, agent.DID)
+	current, err := store.Cached[PublicKey](r.db.Read(ctx), `WHERE owner = $1 AND (retired_at = 0 OR purpose = 'signing') ORDER BY retired_at = 0 DESC, version DESC LIMIT 8`, agent.DID)
 	var keys Keys
 	for _, key := range current {
+		if key.RetiredAt != 0 {
+			if len(keys.Former) < shownFormerKeys && store.Now().Sub(key.RetiredAt) < formerKeysShownFor {
+				keys.Former = append(keys.Former, key.Material)
+			}
+			continue
+		}
 		switch key.Purpose {
 		case signing:
 			keys.Signing = key.Material

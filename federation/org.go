@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/google/uuid"
@@ -93,6 +94,9 @@ func (r *Registry) CreateOrg(ctx context.Context, by *Principal, spec NewOrg) (*
 	}
 	if by.issued != nil {
 		org.MadeWith = by.issued.ID
+		if r.PolicyOf(r.home) == ApprovalRequired {
+			org.Policy = ApprovalRequired // or it would be a way round
+		}
 	}
 	key, err := r.insertOrg(ctx, org, func(*store.Tx) error { return nil })
 	if by.issued != nil {
@@ -132,7 +136,7 @@ func (r *Registry) draftOrg(spec NewOrg) (*Org, error) {
 // insertOrg stores an organisation, after first has run in the same transaction, and returns its API key.
 func (r *Registry) insertOrg(ctx context.Context, org *Org, first func(*store.Tx) error) (key string, err error) {
 	err = r.db.Write(ctx, nil, func(tx *store.Tx) (err error) {
-		if err = first(tx); err == nil {
+		if err = cmp.Or(r.mustNotBeAPeers(tx, org), first(tx)); err == nil {
 			err = store.Insert(tx, org)
 		}
 		if err == nil {
@@ -144,6 +148,17 @@ func (r *Registry) insertOrg(ctx context.Context, org *Org, first func(*store.Tx
 		err = fault.Conflict.New("org_exists", "an organisation has the slug %s or the domain %s already", org.Slug, org.Domain)
 	}
 	return key, err
+}
+
+// mustNotBeAPeers keeps an organisation off a domain that this node knows as another's, which that would cut off.
+func (r *Registry) mustNotBeAPeers(db store.Reader, org *Org) error {
+	root := did.Root(org.Host()).String()
+	known, err := store.Exists(db, `SELECT 1 FROM agents WHERE org_id = '' AND (handle LIKE '%@' || $1 OR $2 IN (did, node) OR substr(did, 1, length($2) + 1) = $2 || ':')
+		UNION ALL SELECT 1 FROM domain_rules WHERE domain = $1 AND rule = $3 LIMIT 1`, org.Domain, root, Allow)
+	if known || slices.Contains(r.config.Allowed, org.Host()) {
+		return fault.Conflict.New("org_exists", "%s is the domain of another node", org.Domain)
+	}
+	return err
 }
 
 // Home returns the organisation that has the node's own domain, as it was when the node started.

@@ -2,6 +2,7 @@ package federation
 
 import (
 	"context"
+	"fmt"
 
 	"waypost/did"
 	"waypost/internal/store"
@@ -80,6 +81,9 @@ func (r *Registry) Document(ctx context.Context, org *Org, address Address) (*di
 		doc.Keys = append(doc.Keys, did.Key{Fragment: keyFragment(key.Version), Public: key.Material})
 	}
 	current, err := r.CurrentKeys(ctx, agent)
+	for i, key := range current.Former {
+		doc.Former = append(doc.Former, did.Key{Fragment: fmt.Sprint("former-", i+1), Public: key})
+	}
 	doc.Agreement, doc.Encapsulation = current.Encryption, current.PostQuantum
 	return doc, err
 }

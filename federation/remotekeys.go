@@ -100,6 +100,9 @@ func (r *Registry) remoteKeys(ctx context.Context, agent *Agent, reload bool) (K
 
 func keysIn(doc *did.Document) Keys {
 	keys := Keys{Encryption: doc.Agreement, PostQuantum: doc.Encapsulation}
+	for _, key := range doc.Former[:min(len(doc.Former), shownFormerKeys)] {
+		keys.Former = append(keys.Former, key.Public)
+	}
 	if len(doc.Keys) > 0 {
 		keys.Signing = doc.Keys[0].Public
 	}

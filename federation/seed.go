@@ -68,6 +68,9 @@ func (r *Registry) RotateSeeded(ctx context.Context, agent *Agent, seed []byte, 
 		if key, err = d.Key(seed, version); err != nil {
 			return err
 		}
+		if _, err := retrait(tx, agent.ID, func(t *Traits) { t.HandedKey = did.Seed(publicOf(key)) }); err != nil {
+			return err
+		}
 		return Keys{Signing: publicOf(key)}.install(tx, agent, rotationWindow)
 	})
 	return key, version, err

@@ -14,7 +14,7 @@ import (
 const (
 	partyTo       = `initiator_id IN ` + holdings.Agents + ` OR responder_id IN ` + holdings.Agents
 	sentOrGiven   = `from_id IN ` + holdings.Agents + ` OR to_id IN ` + holdings.Agents
-	inItsGroups   = `source LIKE '#%@' || (SELECT domain FROM orgs WHERE id = $1)`
+	inItsGroups   = `(source LIKE '#%@' || (SELECT domain FROM orgs WHERE id = $1) AND updated_at >= (SELECT created_at FROM orgs WHERE id = $1))`
 	conversations = `(SELECT id FROM conversations WHERE ` + partyTo + `)`
 	webhooks      = `(SELECT id FROM webhooks WHERE org_id = $1)`
 	itsOwn        = `sender IN ` + holdings.Agents + ` OR sender IN ` + conversations + ` OR sender IN ` + webhooks

@@ -90,7 +90,7 @@ func (h hookCaller) begin(ctx context.Context, entry *outbox.Entry) (w *Webhook,
 func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call) (outbox.Outcome, error) {
 	header, body, err := h.word(ctx, w, call)
 	if errors.Is(err, store.ErrNotFound) {
-		return outbox.Outcome{Verdict: outbox.Refused, Detail: "its message has been deleted"}, nil
+		return outbox.Outcome{Verdict: outbox.Refused, Detail: "its message has been purged or deleted"}, nil
 	} else if err != nil {
 		return outbox.Outcome{}, errors.New(fault.From(err).Message)
 	}

@@ -42,6 +42,9 @@ func (l *ledger) word(ctx context.Context, w *Webhook, call *Call) (http.Header,
 		return nil, nil, fmt.Errorf("no webhook format is named %s", w.Format)
 	}
 	m, err := store.One[Message](l.db.Read(ctx), `WHERE id = $1`, call.MessageID)
+	if err == nil && m.Purged() {
+		err = store.ErrNotFound
+	}
 	if err != nil {
 		return nil, nil, err
 	}

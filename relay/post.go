@@ -136,7 +136,10 @@ func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
 		}
 	}
 	var allowance federation.Allowance
-	if !template.wordless() {
+	// A post counts once, however many members must first be given its key.
+	if keys, err := passesKeys(p.db.Read(ctx), template); err != nil {
+		return nil, err
+	} else if !keys && !template.wordless() {
 		if allowance, err = p.registry.Allowance(ctx, s.from); err != nil {
 			return nil, err
 		}

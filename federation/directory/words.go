@@ -27,6 +27,8 @@ func words(text string) []string {
 		case r >= 0x2e80 && unicode.In(r, unicode.Han, unicode.Hiragana, unicode.Katakana):
 			end()
 			found = append(found, string(r))
+		case unicode.ToLower(r) == 'ß' && len(word) < maxWordBytes:
+			word = append(word, "ss"...)
 		case !unicode.IsLetter(r) && !unicode.IsNumber(r) && !unicode.IsMark(r):
 			end()
 		case len(word) < maxWordBytes:

@@ -42,10 +42,11 @@ var ErrKeysElsewhere = errors.New("this agent's private keys are not on this mac
 
 // PublicKeys is what an agent has published. Any key may be absent.
 type PublicKeys struct {
-	AgentID     string   `json:"agent_id,omitzero"`
-	Signing     *did.JWK `json:"signing_public_key,omitzero"`
-	Encryption  *did.JWK `json:"encryption_public_key,omitzero"`
-	PostQuantum *did.JWK `json:"pq_encryption_public_key,omitzero"`
+	AgentID     string     `json:"agent_id,omitzero"`
+	Signing     *did.JWK   `json:"signing_public_key,omitzero"`
+	Encryption  *did.JWK   `json:"encryption_public_key,omitzero"`
+	PostQuantum *did.JWK   `json:"pq_encryption_public_key,omitzero"`
+	Former      []*did.JWK `json:"former_signing_public_keys,omitempty"` // newest first
 }
 
 func (k *PublicKeys) public() (p sealed.Public) {
@@ -73,6 +74,19 @@ func same(a, b sealed.Public) bool {
 func isUUID(s string) bool {
 	id, err := uuid.Parse(s)
 	return err == nil && id.String() == s
+}
+
+// Contact is PublicKeys for another agent. Like writing to it, this remembers them and tells of a change.
+func (c *Client) Contact(ctx context.Context, agent string) (*PublicKeys, error) {
+	keys, err := c.PublicKeys(ctx, agent)
+	if err != nil || c.Keys == nil {
+		return keys, err
+	}
+	d, err := c.drawer(ctx)
+	if err == nil {
+		_, err = c.pin(ctx, d, agent, keys)
+	}
+	return keys, err
 }
 
 // PublicKeys returns the keys of an agent on any node, or for "me" those of the client's own.
@@ -184,6 +198,11 @@ func (c *Client) pin(ctx context.Context, d *drawer, name string, keys *PublicKe
 			warned = true
 			c.notify(NoticeKeyChanged, "The keys of %s have changed. Its words were %q and are now %q; compare them with its owner's by another way.",
 				name, did.Words(history[len(history)-1].Signing), keys.Words())
+		}
+		if len(history) == 0 { // later, a node could slip in a key of its own this way without a warning
+			for _, former := range slices.Backward(keys.Former) {
+				history = append(history, (&PublicKeys{Signing: former}).public())
+			}
 		}
 		history = append(history, now)
 		if err := locked(ctx, file, func() error { return write(file, history) }); err != nil {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -31,6 +32,7 @@ func isGroup(to string) bool { return strings.HasPrefix(strings.TrimSpace(to), "
 type senderKey struct {
 	Chain   sealed.Chain       `json:"chain"` // from its start
 	Next    uint32             `json:"next"`
+	Signer  []byte             `json:"signer"` // the agent's key that has vouched for it
 	MadeAt  time.Time          `json:"made_at"`
 	Holders map[string]*holder `json:"holders"` // by agent id
 }
@@ -39,6 +41,7 @@ type senderKey struct {
 type holder struct {
 	From  uint32 `json:"from"`
 	Given bool   `json:"given"`
+	Under []byte `json:"under"` // the member's key that it was sealed to
 }
 
 // distribution is the payload that hands a member a sender's key.
@@ -91,8 +94,8 @@ func (c *Client) sealForGroup(ctx context.Context, name string, payload any) (s 
 		if err != nil {
 			return err
 		}
-		if key.spent(others) {
-			key = &senderKey{Chain: sealed.NewChain(), MadeAt: time.Now(), Holders: map[string]*holder{}}
+		if own, _ := identity.Public(); key.spent(others, keys) || !bytes.Equal(key.Signer, own.Signing) {
+			key = &senderKey{Chain: sealed.NewChain(), Signer: own.Signing, MadeAt: time.Now(), Holders: map[string]*holder{}}
 			if err := errors.Join(write(d.chainFile(groupID, d.agentID, key.Chain.ID), key.Chain), write(file, key)); err != nil {
 				return err
 			}
@@ -121,9 +124,14 @@ func (c *Client) sealForGroup(ctx context.Context, name string, payload any) (s 
 	return s, err
 }
 
-func (k *senderKey) spent(members map[string]*Member) bool {
-	return k.Holders == nil || k.Next >= chainMessages || time.Since(k.MadeAt) > chainLifetime ||
-		slices.ContainsFunc(slices.Collect(maps.Keys(k.Holders)), func(id string) bool { return members[id] == nil })
+// spent reports whether the key is old, or someone has it who should not: a member that has left, or has replaced its own keys.
+func (k *senderKey) spent(members map[string]*Member, keys map[string]*PublicKeys) bool {
+	for id, h := range k.Holders {
+		if members[id] == nil || (len(h.Under) > 0 && keys[id] != nil && !bytes.Equal(h.Under, keys[id].public().Encryption)) {
+			return true
+		}
+	}
+	return k.Holders == nil || k.Next >= chainMessages || time.Since(k.MadeAt) > chainLifetime
 }
 
 // owe notes that new members are to have the key from the next message on, and returns all who lack it.
@@ -168,6 +176,7 @@ func (c *Client) distribute(ctx context.Context, d *drawer, identity *sealed.Ide
 	if err != nil {
 		return localError{err}
 	}
+	key.Holders[m.ID].Under = keys.public().Encryption
 	text := codec.Must(distribution{GroupID: groupID, KeyID: chain.ID, ChainKey: encode(chain.Key), Index: chain.Index, SenderID: d.agentID})
 	s, err := sealTo(d, keys, identity.Sign(d.agentID, text))
 	if err == nil {

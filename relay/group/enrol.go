@@ -75,11 +75,18 @@ func (d *decision) join(n *note) (any, error) {
 	return joined{Request: r}, r.put(d.Change)
 }
 
-// seat makes an agent a member, if the group has room.
-func seat(c *home.Change, agent did.Web, node, role string) (m *home.Member, refusal, err error) {
+// fullness says why the group has no room for another member, if it has none.
+func fullness(c *home.Change) (refusal, err error) {
 	count, err := countMembers(c.Tx, c.Thing.ID)
-	if limit := settingsOf(c.Thing).MaxMembers; err != nil || (limit > 0 && count >= limit) {
-		return nil, fault.Forbidden.New("group_full", "#%s is limited to %d members", c.Thing.Handle, limit), err
+	if limit := settingsOf(c.Thing).MaxMembers; limit > 0 && count >= limit {
+		refusal = fault.Forbidden.New("group_full", "#%s is limited to %d members", c.Thing.Handle, limit)
+	}
+	return refusal, err
+}
+
+func seat(c *home.Change, agent did.Web, node, role string) (m *home.Member, refusal, err error) {
+	if refusal, err = fullness(c); refusal != nil || err != nil {
+		return nil, refusal, err
 	}
 	return c.Seat(agent, node, role)
 }
@@ -88,7 +95,7 @@ func seat(c *home.Change, agent did.Web, node, role string) (m *home.Member, ref
 type Invitation struct {
 	AgentID string   `json:"agent_id"`
 	Request *Request `json:"request,omitzero"`
-	// Skipped is agent_not_found, already_a_member, already_invited or isolation_conflict.
+	// Skipped is agent_not_found, already_a_member, group_full, already_invited or isolation_conflict.
 	Skipped string `json:"skipped,omitzero"`
 }
 
@@ -134,12 +141,15 @@ func (d *decision) whyNot(guest home.Guest) (string, error) {
 	m, memberErr := home.MemberOf(d.Tx, d.Thing.ID, id)
 	r, requestErr := requestOf(d.Tx, d.Thing.ID, id)
 	agent, agentErr := federation.Known(d.Tx, id)
-	if err := cmp.Or(memberErr, requestErr, agentErr); err != nil {
+	full, fullErr := fullness(d.Change)
+	if err := cmp.Or(memberErr, requestErr, agentErr, fullErr); err != nil {
 		return "", err
 	}
 	switch {
 	case m != nil:
 		return "already_a_member", nil
+	case full != nil:
+		return fault.Code(full), nil
 	case r.live() && r.Status == Invited:
 		return "already_invited", nil
 	case guest.Unproven || (guest.Node == d.groups.registry.NodeDID()) != agent.Local() || !agent.Active():

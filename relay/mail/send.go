@@ -19,6 +19,7 @@ import (
 	gomail "github.com/wneessen/go-mail"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/relay/internal/outbox"
@@ -85,7 +86,7 @@ func (d *Draft) check() error {
 	case d.Plain == "" && d.HTML == "":
 		return fault.Invalid.New("body_required", "body or html is required")
 	case max(utf8.RuneCountInString(d.Subject), utf8.RuneCountInString(d.FromName)) > maxSubject:
-		return fault.InvalidField("subject", "and from_name are limited to 500 characters")
+		return fault.Invalid.New("too_long", "subject and from_name are limited to 500 characters")
 	}
 	return nil
 }
@@ -95,7 +96,7 @@ var signedHeaders = []string{"From", "From", "To", "To", "Subject", "Subject", "
 
 func (m *Mail) sign(domain *Domain, fromName string) error {
 	msg := gomail.NewMsg(gomail.WithNoDefaultUserAgent())
-	msg.FromMailAddress(&netmail.Address{Name: fromName, Address: m.Sender})
+	msg.FromMailAddress(&netmail.Address{Name: strings.ReplaceAll(fromName, "=?", "= ?"), Address: m.Sender})
 	msg.ToMailAddress(&netmail.Address{Address: m.Recipient})
 	msg.Subject(literal(m.Subject))
 	msg.SetMessageIDWithValue(m.ID + "@" + domain.Domain)
@@ -150,7 +151,10 @@ func (o *Office) Send(ctx context.Context, agent *federation.Agent, d Draft) (*M
 			return err
 		}
 		// Each mail is its own recipient, so that one which the relay defers holds up no other.
-		return o.outbox.Stage(tx, &outbox.Entry{Lane: lane, Kind: lanes, Ref: m.Seq, Sender: agent.ID, Recipient: m.ID, ExpiresAt: m.CreatedAt.Add(lifetime)})
+		return o.outbox.Stage(tx, &outbox.Entry{
+			Lane: lane, Kind: lanes, Ref: m.Seq, Sender: agent.ID, Recipient: m.ID, ExpiresAt: m.CreatedAt.Add(lifetime),
+			Body: codec.Must(map[string]string{"from": m.Sender, "to": m.Recipient}), // for the operator
+		})
 	})
 }
 

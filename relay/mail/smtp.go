@@ -93,6 +93,15 @@ func (c courier) Deliver(ctx context.Context, _ string, entries []*outbox.Entry)
 	outcomes := make([]outbox.Outcome, len(entries))
 	err := c.session(ctx, entries, outcomes)
 	if err == nil || outcomes[0].Verdict != outbox.Unsent {
+		// The outbox settles a deferred entry only the first time.
+		_ = c.db.Write(context.WithoutCancel(ctx), nil, func(tx *store.Tx) (err error) {
+			for i, outcome := range outcomes {
+				if outcome.Verdict != outbox.Unsent && err == nil {
+					err = tx.Do(`UPDATE mails SET attempts = attempts + 1, error = $2 WHERE seq = $1`, entries[i].Ref, outcome.Detail)
+				}
+			}
+			return err
+		})
 		return outcomes, nil
 	}
 	// The outbox settles no entry of a round that has failed, and the sender must see why its mail waits.
@@ -140,8 +149,10 @@ func submit(client *smtp.Client, m *Mail) (outbox.Outcome, error) {
 	switch {
 	case err == nil:
 		return outbox.Outcome{Verdict: outbox.Delivered}, nil
-	case !answered || reply.Code == closing || reply.Code == needsLogin:
+	case answered && reply.Code == needsLogin:
 		return outbox.Outcome{}, err
+	case !answered || reply.Code == closing: // this mail may be the cause, and must not keep the others waiting
+		return outbox.Outcome{Verdict: outbox.Postponed, Detail: printable(err)}, err
 	case reply.Code >= 500:
 		return outbox.Outcome{Verdict: outbox.Refused, Detail: printable(err)}, client.Reset()
 	}
@@ -171,12 +182,12 @@ func printable(err error) string {
 }
 
 func (courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcome) error {
-	const noting = `UPDATE mails SET attempts = attempts + 1, error = $2`
+	const noting = `UPDATE mails SET error = $2`
 	switch outcome.Verdict {
 	case outbox.Delivered:
 		return tx.Do(noting+`, status = 'sent', signed = NULL, sent_at = $3 WHERE seq = $1`, entry.Ref, "", store.Now())
 	case outbox.Refused:
 		return tx.Do(noting+`, status = 'failed', signed = NULL WHERE seq = $1`, entry.Ref, outcome.Detail)
 	}
-	return tx.Do(noting+` WHERE seq = $1`, entry.Ref, outcome.Detail)
+	return nil
 }

@@ -28,11 +28,10 @@ func (r routes) mountInbox(f *rest.Family) {
 	}, r.nack)
 	rest.Handle(f, rest.Op{Route: "GET /api/agents/{agentId}/inbox/stats", Summary: "Count an inbox's messages", Failure: "STATS_FAILED"}, r.inboxStats)
 	rest.Handle(f, rest.Op{Route: "POST /api/agents/{agentId}/inbox/reclaim", Summary: "End the leases that have run out", Failure: "RECLAIM_FAILED"}, r.reclaim)
-	for _, method := range []string{http.MethodGet, http.MethodPost} {
-		rest.Handle(f, rest.Op{
-			Route: method + " /api/inbox/pull", Summary: "Lease the caller's own oldest message", Also: []int{http.StatusNoContent}, Failure: "PULL_FAILED",
-		}, r.pullOwn)
-	}
+	own := rest.Op{Route: "GET /api/inbox/pull", Summary: "Lease the caller's own oldest message", Also: []int{http.StatusNoContent}, Failure: "PULL_FAILED"}
+	rest.Handle(f, own, func(c *rest.Call, in *pullQuery) (*pulled, error) { return r.pullOwn(c, &ownPullInput{pullQuery: *in}) })
+	own.Route = "POST /api/inbox/pull"
+	rest.Handle(f, own, r.pullOwn)
 	rest.Handle(f, rest.Op{Route: "POST /api/inbox/{messageId}/ack", Summary: "Acknowledge the caller's own message", Failure: "ACK_FAILED", Unmetered: true}, r.ackOwn)
 	rest.Handle(f, rest.Op{Route: "GET /api/messages/{messageId}/status", Summary: "See where a message is"}, r.status)
 }
@@ -66,12 +65,18 @@ type pulled struct {
 }
 
 type ownPullInput struct {
+	pullQuery
+	Body pullRequest
+}
+
+type pullQuery struct {
 	Visibility float64 `query:"visibility_timeout" exclusiveMinimum:"0" maximum:"43200"`
 	Timeout    float64 `query:"timeout" minimum:"0"`
 }
 
 func (r routes) pullOwn(c *rest.Call, in *ownPullInput) (*pulled, error) {
-	return r.pull(c, &pullInput{agentPath: agentPath{c.As}, Body: pullRequest(*in)})
+	in.Body.Visibility = cmp.Or(in.Body.Visibility, in.Visibility)
+	return r.pull(c, &pullInput{agentPath: agentPath{c.As}, Timeout: in.Timeout, Body: in.Body})
 }
 
 func (r routes) pull(c *rest.Call, in *pullInput) (*pulled, error) {

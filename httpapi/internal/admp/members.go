@@ -121,6 +121,8 @@ type postInput struct {
 		Body          json.RawMessage `json:"body,omitzero"`
 		CorrelationID string          `json:"correlation_id,omitzero" maxLength:"255"`
 		ReplyTo       string          `json:"reply_to,omitzero" maxLength:"255"`
+		Ephemeral     bool            `json:"ephemeral,omitzero" hidden:"true"`
+		TTL           json.RawMessage `json:"ttl,omitzero" hidden:"true"`
 	}
 }
 
@@ -146,6 +148,8 @@ func (r routes) post(c *rest.Call, in *postInput) (*postReceipt, error) {
 		return nil, err
 	case b.Subject == "" || codec.Kind(b.Body) == 0:
 		return nil, refuse("INVALID_MESSAGE", "subject and body are required")
+	case b.Ephemeral || codec.Kind(b.TTL) != 0:
+		return nil, refuse("INVALID_MESSAGE", "a post to a group cannot be ephemeral")
 	case utf8.RuneCountInString(b.Subject) > maxPostSubject:
 		return nil, refuse("INVALID_SUBJECT", "subject is limited to 200 characters")
 	case len(b.Body) > maxPostBody:

@@ -44,11 +44,12 @@ func (k KeyPair) parse() (keys federation.Keys, err error) {
 
 // AgentKeys is the public keys that an agent has.
 type AgentKeys struct {
-	AgentID     string   `json:"agent_id" format:"uuid"`
-	Signing     *did.JWK `json:"signing_public_key,omitzero"`
-	Encryption  *did.JWK `json:"encryption_public_key,omitzero"`
-	PostQuantum *did.JWK `json:"pq_encryption_public_key,omitzero"`
-	Words       *string  `json:"verification_words" doc:"Five words by which people can compare the signing key."`
+	AgentID     string     `json:"agent_id" format:"uuid"`
+	Signing     *did.JWK   `json:"signing_public_key,omitzero"`
+	Encryption  *did.JWK   `json:"encryption_public_key,omitzero"`
+	PostQuantum *did.JWK   `json:"pq_encryption_public_key,omitzero"`
+	Former      []*did.JWK `json:"former_signing_public_keys,omitempty" doc:"Those replaced in the past 30 days, newest first."`
+	Words       *string    `json:"verification_words" doc:"Five words by which people can compare the signing key."`
 }
 
 func keysOf(agentID string, keys federation.Keys) *AgentKeys {
@@ -61,6 +62,9 @@ func keysOf(agentID string, keys federation.Keys) *AgentKeys {
 	}
 	if keys.PostQuantum != nil {
 		worded.PostQuantum = did.NewEncapsulationJWK(keys.PostQuantum)
+	}
+	for _, key := range keys.Former {
+		worded.Former = append(worded.Former, did.NewJWK("Ed25519", key))
 	}
 	return worded
 }

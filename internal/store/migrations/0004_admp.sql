@@ -14,9 +14,11 @@ ALTER TABLE orgs ADD COLUMN metadata BYTEA;
 ALTER TABLE orgs ADD COLUMN made_with TEXT NOT NULL DEFAULT '';
 
 ALTER TABLE agents ADD COLUMN key_did TEXT NOT NULL DEFAULT '';
+ALTER TABLE agents ADD COLUMN former_key_did TEXT NOT NULL DEFAULT '';
 ALTER TABLE agents ADD COLUMN reason TEXT NOT NULL DEFAULT '';
 ALTER TABLE agents ADD COLUMN trusted_only BOOLEAN NOT NULL DEFAULT FALSE;
 CREATE UNIQUE INDEX agents_by_key ON agents (key_did) WHERE key_did <> '';
+CREATE INDEX agents_by_former_key ON agents (former_key_did) WHERE former_key_did <> '';
 CREATE INDEX public_keys_by_material ON public_keys (material) WHERE purpose = 'signing';
 
 CREATE TABLE heartbeats (

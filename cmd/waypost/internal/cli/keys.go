@@ -28,7 +28,11 @@ func (a *app) keys() *cobra.Command {
 	})
 	show := a.asAgent(&cobra.Command{Use: "show [HANDLE]", Short: "Show the words by which people compare an agent's key", Args: cobra.MaximumNArgs(1)},
 		func(cmd *cobra.Command, c *client.Client, args []string) error {
-			keys, err := c.PublicKeys(cmd.Context(), cmp.Or(append(args, "me")...))
+			look := c.PublicKeys
+			if len(args) > 0 {
+				look = c.Contact
+			}
+			keys, err := look(cmd.Context(), cmp.Or(append(args, "me")...))
 			if err != nil {
 				return err
 			}

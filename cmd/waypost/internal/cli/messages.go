@@ -173,7 +173,7 @@ func showMessages(messages []*client.Message) string {
 	}
 	var text strings.Builder
 	for _, m := range messages {
-		from, body := cmp.Or(m.From, m.FromDID), render(m.Parts())
+		from, body := cmp.Or(m.From, m.FromDID, "an erased agent"), render(m.Parts())
 		var failure relay.Failure
 		switch {
 		case m.Notice && codec.Unmarshal(m.Payload, &failure) == nil:

@@ -108,7 +108,7 @@ func (a *app) setOrg() *cobra.Command {
 		}
 		return a.callOrg(cmd, c, http.MethodPatch, "/admin"+slugPath(args[0]), change)
 	})
-	cmd.Flags().IntVar(&tier, "tier", 0, "its trust tier, from 0, which can do nothing, to 3, which has no quotas")
+	cmd.Flags().IntVar(&tier, "tier", 0, "its trust tier, from 0, which can send nothing and add nothing, to 3, which has no quotas")
 	cmd.Flags().StringArrayVar(&quotas, "quota", nil, "NAME=NUMBER, NAME=none or NAME=default, in place of the tier's; may be repeated")
 	return cmd
 }

@@ -178,7 +178,7 @@ func (a *app) advise(err error) string {
 	case refusal.Status == http.StatusUnauthorized, strings.Contains(refusal.Message, "admin key"):
 		return err.Error() + "\nGive an agent's key in WAYPOST_API_KEY, or the admin key in WAYPOST_ADMIN_KEY or by --data with the node's data folder."
 	case refusal.Code == "approval_pending":
-		return err.Error() + "\nThe node's administrator can let it in with: waypost approve HANDLE"
+		return err.Error() + "\nThe administrator of the node that was asked can let it in with \"waypost approve\". Then run this again."
 	}
 	return err.Error()
 }

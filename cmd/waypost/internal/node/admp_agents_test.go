@@ -44,6 +44,7 @@ func TestASeedGivesTheKnownKeyAndItsSuccessors(t *testing.T) {
 		first.do(rotate, object{"seed": vectorSeed, "tenant_id": "other"}).want(403, "error", "SEED_MISMATCH")
 		bob.do("POST /api/agents/bob/rotate-key", object{"seed": vectorSeed, "tenant_id": "acme"}).want(400, "error", "KEY_ROTATION_FAILED")
 		second := alpha.signing(first.do(rotate, object{"seed": vectorSeed, "tenant_id": "acme"}).want(200, "key_version", "2"))
+		byKey.do("GET /api/agents/"+id, nil).want(200, "key_version", "2")
 		seed, _ := base64.StdEncoding.DecodeString(vectorSeed)
 		third := alpha.signing(second.do(rotate, object{"seed": hex.EncodeToString(seed)}).want(200, "key_version", "3"))
 		first.do("GET /api/agents/vector", nil).want(200, "public_key", b64(third.key[32:]), "secret_key", "")
@@ -134,6 +135,8 @@ func TestIssuedKeysEnrolAndCarrySignedEnvelopes(t *testing.T) {
 		forBob.do("POST /api/agents/bob/inbox/pull", nil).want(200)
 		forBob.do("POST /api/agents/bob/inbox/pull", nil).want(403, "error", "ENROLLMENT_TOKEN_USED")
 
+		master.issue(object{"target_agent_id": "bob"}).do("GET /groups", nil).want(200)
+
 		raced, statuses := master.issue(object{"single_use": true}), make(chan int, 8)
 		for i := range cap(statuses) {
 			go func() { statuses <- enrol(raced, fmt.Sprint("racer", i)).status }()
@@ -150,7 +153,7 @@ func TestIssuedKeysEnrolAndCarrySignedEnvelopes(t *testing.T) {
 		master.do("DELETE /api/keys/"+key.id, nil).want(200, "revoked", "true")
 		master.do("DELETE /api/keys/none", nil).want(404, "error", "KEY_NOT_FOUND")
 		key.do("GET /api/stats", nil).want(401, "error", "INVALID_API_KEY")
-		if list := master.do("GET /api/keys", nil).want(200, "#", "6", "0.revoked", "true", "2.used_at", "~20"); strings.Contains(string(list.raw), "admp_") {
+		if list := master.do("GET /api/keys", nil).want(200, "#", "7", "0.revoked", "true", "2.used_at", "~20"); strings.Contains(string(list.raw), "admp_") {
 			w.Errorf("the list shows a key: %s", list.raw)
 		}
 	})

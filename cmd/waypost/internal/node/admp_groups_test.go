@@ -29,6 +29,8 @@ func TestADMPGroupsHaveOwnersKeysAndHistory(t *testing.T) {
 		alice.do("POST"+g+"/members", nil).want(400, "error", "AGENT_ID_REQUIRED")
 		alice.do("POST"+g+"/members", object{"agent_id": "agent://carol", "role": "admin"}).want(200, "members.2.role", "admin", "invited", "")
 		alice.do("POST"+g+"/members", object{"agent_id": "carol"}).want(409)
+		alice.do("POST"+g+"/members", object{"agent_id": "dave"}).want(409, "error", "GROUP_FULL")
+		dave.do("GET /groups/invites", nil).want(200, "total", "0")
 		dave.do("POST"+g+"/join", object{"key": "sesame"}).want(403, "message", "~limited to 3")
 
 		alice.do("POST"+g+"/messages", object{"subject": "s"}).want(400, "error", "INVALID_MESSAGE")

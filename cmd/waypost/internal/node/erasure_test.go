@@ -194,3 +194,10 @@ func TestAnInterruptedErasureIsFinished(t *testing.T) {
 		alpha.admin().await("GET /agents/bob/messages", "total", "0")
 	})
 }
+
+func TestAnOrganisationCannotTakeAPeersDomain(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.pair()
+		bob.site.admin().do("POST /admin/orgs", object{"slug": "own", "domain": alice.site.Domain.String()}).want(409, "detail", "~another node")
+	})
+}

@@ -17,7 +17,7 @@ import (
 	"waypost/internal/testenv"
 )
 
-// mailRelay is an SMTP server that needs STARTTLS and a login. It refuses mail for nobody@, and defers the first for busy@.
+// mailRelay is an SMTP server that needs STARTTLS and a login. It refuses mail for nobody@, ends the session at poison@, and defers the first for busy@.
 type mailRelay struct {
 	received chan string
 	deferred atomic.Bool
@@ -52,6 +52,8 @@ func (s *mailSession) Rcpt(to string, _ *smtp.RcptOptions) error {
 	switch {
 	case strings.HasPrefix(to, "nobody@"):
 		return &smtp.SMTPError{Code: 550, Message: "no such user"}
+	case strings.HasPrefix(to, "poison@"):
+		return &smtp.SMTPError{Code: 421, Message: "closing"}
 	case strings.HasPrefix(to, "busy@") && !s.deferred.Swap(true):
 		return &smtp.SMTPError{Code: 451, Message: "later"}
 	}
@@ -126,6 +128,7 @@ func TestEmailGoesFromAProvenDomainThroughTheRelay(t *testing.T) {
 		if mail := <-relay.received; !strings.HasPrefix(mail, "DKIM-Signature:") || !strings.Contains(mail, "\r\nSubject: Hello\r\n") {
 			w.Errorf("the relay got %s", mail)
 		}
+		send("poison@example.com").want(202)
 		bob.await(record(send("nobody@example.com")), "status", "failed").want(200, "error", "~no such user")
 		bob.do("GET"+outbox+"/messages?status=sent", nil).want(200, "count", "1")
 		eve.do(strings.Replace(waiting, "bob", "eve", 1), nil).want(403, "error", "FORBIDDEN")
