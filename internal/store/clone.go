@@ -34,6 +34,9 @@ func clone(ctx context.Context, from, to *end) (total int64, err error) {
 		return 0, err
 	}
 	for _, t := range tables {
+		if _, err := to.tx.Tx.ExecContext(ctx, "DELETE FROM "+quoted(t.name)); err != nil { // what a migration has put there
+			return 0, err
+		}
 		rows, err := t.copy(ctx, from, to)
 		if err == nil && t.serial != "" {
 			err = t.carrySerial(ctx, from, to)
@@ -49,17 +52,17 @@ func clone(ctx context.Context, from, to *end) (total int64, err error) {
 type table struct {
 	name    string
 	columns []string
-	boolean []bool
+	types   []string
 	serial  string // the column that numbers its rows, if one does
 }
 
 // tables reads SQLite's catalogue. The order is that of creation, so a row comes after those that it refers to.
 func (e *end) tables(ctx context.Context) ([]*table, error) {
 	var columns []struct {
-		Owner, Name     string
-		Boolean, Serial bool
+		Owner, Name, Type string
+		Serial            bool
 	}
-	err := e.tx.NewRaw(`SELECT t.name AS owner, c.name, c.type = 'BOOLEAN' AS boolean, c.pk AND t.sql LIKE '%AUTOINCREMENT%' AS serial
+	err := e.tx.NewRaw(`SELECT t.name AS owner, c.name, c.type, c.pk AND t.sql LIKE '%AUTOINCREMENT%' AS serial
 		FROM sqlite_master t, pragma_table_info(t.name) c
 		WHERE t.type = 'table' AND t.name NOT LIKE 'sqlite%' AND t.name NOT IN ('migrations', 'backup') ORDER BY t.rowid, c.cid`).Scan(ctx, &columns)
 	var tables []*table
@@ -68,7 +71,7 @@ func (e *end) tables(ctx context.Context) ([]*table, error) {
 			tables = append(tables, &table{name: c.Owner})
 		}
 		t := tables[len(tables)-1]
-		t.columns, t.boolean = append(t.columns, c.Name), append(t.boolean, c.Boolean)
+		t.columns, t.types = append(t.columns, c.Name), append(t.types, c.Type)
 		if c.Serial {
 			t.serial = c.Name
 		}
@@ -126,8 +129,10 @@ func (t *table) next(rows *sql.Rows) ([]any, error) {
 		return nil, err
 	}
 	for i, value := range values {
-		if number, ok := value.(int64); ok && t.boolean[i] {
+		if number, ok := value.(int64); ok && strings.HasPrefix(t.types[i], "BOOL") {
 			values[i] = number != 0
+		} else if text, ok := value.(string); ok && t.types[i] == "BYTEA" {
+			values[i] = []byte(text)
 		}
 	}
 	return values, nil

@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"database/sql"
-	"strings"
 )
 
 // Rows gives each result of a whole query, by column, for as long as each returns true.
@@ -16,7 +15,7 @@ func Rows(r Reader, query string, args []any, each func(map[string]any) bool) er
 		}
 		t := new(table)
 		for _, column := range types {
-			t.columns, t.boolean = append(t.columns, column.Name()), append(t.boolean, strings.HasPrefix(column.DatabaseTypeName(), "BOOL"))
+			t.columns, t.types = append(t.columns, column.Name()), append(t.types, column.DatabaseTypeName())
 		}
 		for {
 			values, err := t.next(rows)

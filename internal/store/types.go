@@ -15,6 +15,9 @@ func (j JSON[T]) Value() (driver.Value, error) { return codec.Marshal(j.V) }
 
 // Scan implements sql.Scanner.
 func (j *JSON[T]) Scan(source any) error {
+	if text, literal := source.(string); literal { // as SQLite keeps what a migration has written
+		source = []byte(text)
+	}
 	if data, _ := source.([]byte); len(data) > 0 {
 		return codec.Unmarshal(data, &j.V)
 	}
