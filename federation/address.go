@@ -17,8 +17,8 @@ var (
 	// Other software may allow more in a handle than we do in a name.
 	accountSyntax = regexp.MustCompile(`^[a-z0-9._-]+$`)
 
-	// These stand where routes take an agent's name.
-	reservedNames = []string{"me", "keys", "register", "tenants", "stream", "discovered", "connect", "find", "reachability"}
+	// All but the first stand where routes take an agent's name.
+	reservedNames = []string{postmaster, "me", "keys", "register", "tenants", "stream", "discovered", "connect", "find", "reachability"}
 )
 
 const (
@@ -123,8 +123,8 @@ func (a Address) String() string {
 	return a.name + a.id + a.key
 }
 
-// parseName folds a new agent's name and holds it to rine's grammar.
-func parseName(text string) (string, error) {
+// ParseName folds a new agent's name and holds it to rine's grammar.
+func ParseName(text string) (string, error) {
 	name := strings.ToLower(strings.TrimSpace(text))
 	if len(name) > maxNameLength || !nameSyntax.MatchString(name) {
 		return "", fault.Invalid.New("invalid_name", "%.80q is not a name: use 1 to 200 letters, digits and inner hyphens", text)

@@ -56,7 +56,7 @@ func TestEveryAliasGetsAValidNameOfItsOwn(t *testing.T) {
 	for seed := range 1000 {
 		alias := aliases.Example(seed)
 		name, _, err := (&NewAgent{Alias: alias}).names()
-		if _, nameErr := parseName(name); err != nil || nameErr != nil || (owners[name] != "" && owners[name] != alias) {
+		if _, nameErr := ParseName(name); err != nil || nameErr != nil || (owners[name] != "" && owners[name] != alias) {
 			t.Fatalf("%q gave %q, as %q did: %v, %v", alias, name, owners[name], err, nameErr)
 		}
 		owners[name] = alias

@@ -145,10 +145,16 @@ func (r *Registry) Agents(ctx context.Context, by *Principal, withRevoked bool) 
 	if by.agent != nil {
 		return []*Agent{by.agent}, nil
 	}
-	if err := by.MustAdminister(by.OrgID()); err != nil {
+	if err := by.Must("list", "agents", by.OrgID()); err != nil {
 		return nil, err
 	}
-	return store.All[Agent](r.db.Read(ctx), `WHERE org_id = $1 AND ($2 OR revoked_at = 0) ORDER BY created_at, id`, by.OrgID(), withRevoked)
+	return r.AgentsOf(ctx, by.OrgID(), withRevoked)
+}
+
+// AgentsOf returns an organisation's agents, or for "" every organisation's, oldest first.
+func (r *Registry) AgentsOf(ctx context.Context, orgID string, withRevoked bool) ([]*Agent, error) {
+	return store.All[Agent](r.db.Read(ctx), `WHERE org_id IN (SELECT id FROM orgs WHERE $1 IN ('', id)) AND ($2 OR revoked_at = 0) AND`+notPostmaster+
+		`ORDER BY created_at, id`, orgID, withRevoked)
 }
 
 // ActAs returns the agent at an address if the caller may act as it. The zero
@@ -163,7 +169,7 @@ func (r *Registry) ActAs(ctx context.Context, by *Principal, address Address) (*
 
 // Local is ActAs for what only an agent's own node keeps.
 func (r *Registry) Local(ctx context.Context, by *Principal, address Address) (*Agent, error) {
-	agent, err := r.manage(ctx, by, address)
+	agent, err := r.manage(ctx, by, address, "impersonate")
 	if err != nil {
 		return nil, err
 	}
@@ -172,6 +178,11 @@ func (r *Registry) Local(ctx context.Context, by *Principal, address Address) (*
 
 // Owned is ActAs, but also returns an agent that is pending, rejected or revoked.
 func (r *Registry) Owned(ctx context.Context, by *Principal, address Address) (*Agent, error) {
+	return r.AgentFor(ctx, by, address, "impersonate")
+}
+
+// AgentFor is Owned, but is content with a caller that may do some lesser thing to the agent.
+func (r *Registry) AgentFor(ctx context.Context, by *Principal, address Address, verb string) (*Agent, error) {
 	if err := by.MustBeKnown(); err != nil {
 		return nil, err
 	}
@@ -182,12 +193,12 @@ func (r *Registry) Owned(ctx context.Context, by *Principal, address Address) (*
 	if by.issued != nil && by.issued.Target != "" {
 		return r.assume(ctx, by, address)
 	}
-	if own && by.issued != nil {
-		return nil, fault.Forbidden.New("not_your_agent", "an issued key acts as no agent")
-	}
 	if own {
+		if err := by.Must(verb, "agents", by.OrgID()); err != nil {
+			return nil, err
+		}
 		agent, err := store.One[Agent](r.db.Read(ctx),
-			`WHERE org_id = $1 AND standing = 'approved' AND revoked_at = 0 ORDER BY created_at, id LIMIT 1`, by.OrgID())
+			`WHERE org_id = $1 AND standing = 'approved' AND revoked_at = 0 AND`+notPostmaster+`ORDER BY created_at, id LIMIT 1`, by.OrgID())
 		if errors.Is(err, store.ErrNotFound) {
 			err = fault.NotFound.New("agent_not_found", "the organisation has no agent to act as; add one with: waypost agent add NAME")
 		}
@@ -197,7 +208,7 @@ func (r *Registry) Owned(ctx context.Context, by *Principal, address Address) (*
 	if err != nil {
 		return nil, err
 	}
-	if !by.Owns(agent) {
+	if !by.Owns(agent) && (!agent.Local() || !by.May(verb, "agents", agent.OrgID)) {
 		return nil, fault.Forbidden.New("not_your_agent", "this credential may not act as %s", agent)
 	}
 	return agent, nil

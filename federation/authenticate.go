@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/subtle"
@@ -61,16 +62,20 @@ func (a *Authenticator) Authenticate(r *http.Request, site Site, body []byte) (*
 func (a *Authenticator) byKey(ctx context.Context, key string, p *Principal) error {
 	hash := secret.Hash(key)
 	if subtle.ConstantTimeCompare([]byte(hash), a.adminHash) == 1 {
-		p.admin = true
+		p.admin, p.grants = true, []grant{{"", everything}}
 		return nil
 	}
-	var found *Credential
-	var err error
+	clause := `WHERE hash = $1`
 	if isToken(key) {
-		found, err = a.tokenCredential(ctx, key)
-	} else {
-		found, err = a.credential(ctx, `WHERE hash = $1`, hash)
+		c, err := a.readToken(ctx, key)
+		if err != nil {
+			return err
+		} else if c.Account != "" {
+			return a.byAccount(ctx, c, p)
+		}
+		clause, hash = `WHERE id = $1`, c.Credential
 	}
+	found, err := a.credential(ctx, clause, hash)
 	if err != nil {
 		return err
 	}
@@ -82,7 +87,7 @@ func (a *Authenticator) credential(ctx context.Context, clause, value string) (*
 }
 
 // holder makes p the holder of a credential, which is nil if there is none such.
-func (a *Authenticator) holder(ctx context.Context, found *Credential, p *Principal) (err error) {
+func (a *Authenticator) holder(ctx context.Context, found *Credential, p *Principal) error {
 	invalid := func() error {
 		return fault.Unauthenticated.New("credential_invalid", "the API key is not one that this node has issued, or it has expired, or it or its agent was revoked")
 	}
@@ -91,20 +96,24 @@ func (a *Authenticator) holder(ctx context.Context, found *Credential, p *Princi
 		return invalid()
 	case found.UsedAt != 0:
 		return usedUp()
-	case found.Kind == issued:
+	}
+	if p.key, p.orgID = found, found.OrgID; found.Kind == issued {
 		p.issued = found
 		return a.registry.assumeTarget(ctx, p)
-	case found.AgentID == "":
-		p.orgID = found.OrgID
+	}
+	if found.AgentID == "" {
+		p.grants = []grant{{found.OrgID, keyRoles[cmp.Or(found.Kind, adminRole)]}}
 		return nil
 	}
-	if p.agent, err = a.registry.ByID(ctx, found.AgentID); err != nil {
+	agent, err := a.registry.ByID(ctx, found.AgentID)
+	if err != nil {
 		return err
 	}
-	if p.agent.RevokedAt != 0 {
+	if agent.RevokedAt != 0 {
 		return invalid()
 	}
-	return p.agent.mustBeActive()
+	p.become(agent)
+	return agent.mustBeActive()
 }
 
 // signed is a request and its parsed signature.
@@ -191,7 +200,8 @@ func (a *Authenticator) localSigner(ctx context.Context, sig *signed, address Ad
 			return err
 		}
 		if key := sig.signerAmong(keys); key != nil && agent.RevokedAt == 0 {
-			p.agent, p.keys, p.signer = agent, keys, key
+			p.keys, p.signer = keys, key
+			p.become(agent)
 			return agent.mustBeActive()
 		}
 	}

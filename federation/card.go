@@ -69,7 +69,7 @@ func NoCard(agent *Agent) error {
 }
 
 func (r *Registry) describe(ctx context.Context, by *Principal, address Address, change A2AChange, card func(*store.Tx, *Agent) error) (*Agent, error) {
-	agent, err := r.manage(ctx, by, address)
+	agent, err := r.manage(ctx, by, address, "update")
 	if err != nil {
 		return nil, err
 	}
@@ -102,11 +102,11 @@ func (a *Agent) MustTakeTasks() error {
 
 // SetFront makes an agent the one whose card its organisation shows at the root of its domain, or ends that.
 func (r *Registry) SetFront(ctx context.Context, by *Principal, address Address, front bool) error {
-	agent, err := r.manage(ctx, by, address)
+	agent, err := r.manage(ctx, by, address, "update")
 	if err != nil {
 		return err
 	}
-	if err := by.MustAdminister(agent.OrgID); err != nil {
+	if err := by.Must("update", "organisations", agent.OrgID); err != nil {
 		return err
 	}
 	return r.db.Write(ctx, nil, func(tx *store.Tx) error {

@@ -19,15 +19,20 @@ type Applicant struct {
 
 // Pending returns the applicants that the caller may decide on, oldest first.
 func (g *Gate) Pending(ctx context.Context, by *Principal) ([]*Applicant, error) {
-	if err := by.MustAdminister(by.OrgID()); err != nil {
-		return nil, err
-	}
-	db := g.registry.db.Read(ctx)
-	applicants, err := g.pendingShadows(db, by.orgID)
+	scopes, err := by.Scopes("list", "approvals")
 	if err != nil {
 		return nil, err
 	}
-	locals, err := store.All[Agent](db, `WHERE standing = 'pending' AND revoked_at = 0 AND ($1 = '' OR org_id = $1)`, by.orgID)
+	var only string
+	if len(scopes) == 1 {
+		only = scopes[0]
+	}
+	db := g.registry.db.Read(ctx)
+	applicants, err := g.pendingShadows(db, only)
+	if err != nil {
+		return nil, err
+	}
+	locals, err := store.All[Agent](db, `WHERE standing = 'pending' AND revoked_at = 0 AND ($1 = '' OR org_id = $1)`, only)
 	if err != nil {
 		return nil, err
 	}
@@ -38,6 +43,7 @@ func (g *Gate) Pending(ctx context.Context, by *Principal) ([]*Applicant, error)
 		}
 		applicants = append(applicants, &Applicant{Agent: agent, Org: org, Since: agent.CreatedAt})
 	}
+	applicants = slices.DeleteFunc(applicants, func(a *Applicant) bool { return !by.May("list", "approvals", a.Org.ID) })
 	slices.SortStableFunc(applicants, func(a, b *Applicant) int { return cmp.Compare(a.Since, b.Since) })
 	return applicants, nil
 }
@@ -72,7 +78,7 @@ type Decision struct {
 // Decide approves or rejects an agent, whether or not it has written yet, and tells
 // its node. It returns the agent and the organisation that has decided.
 func (g *Gate) Decide(ctx context.Context, by *Principal, d Decision) (*Applicant, error) {
-	if err := by.MustAdminister(by.OrgID()); err != nil {
+	if _, err := by.Scopes("update", "approvals"); err != nil {
 		return nil, err
 	}
 	agent, err := g.registry.Find(ctx, d.Agent, cmp.Or(d.Org, by.OrgID()))
@@ -86,7 +92,7 @@ func (g *Gate) Decide(ctx context.Context, by *Principal, d Decision) (*Applican
 	if err != nil {
 		return nil, err
 	}
-	if err := by.MustAdminister(orgID); err != nil {
+	if err := by.Must("update", "approvals", orgID); err != nil {
 		return nil, err
 	}
 	org, err := g.registry.Org(ctx, orgID)
@@ -94,7 +100,7 @@ func (g *Gate) Decide(ctx context.Context, by *Principal, d Decision) (*Applican
 		return nil, err
 	}
 	return &Applicant{Agent: agent, Org: org}, g.registry.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
-		return g.record(tx, agent, orgID, d.Standing, d.Reason)
+		return cmp.Or(g.record(tx, agent, orgID, d.Standing, d.Reason), by.Audit(tx, orgID, "agent."+string(d.Standing), agent.String(), d.Reason))
 	})
 }
 
@@ -110,11 +116,10 @@ func (g *Gate) decidingOrg(ctx context.Context, by *Principal, agent *Agent, d D
 			return "", err
 		}
 		return org.ID, nil
-	case !by.admin:
-		return by.OrgID(), nil
 	}
-	// The administrator speaks for every organisation, so must name one unless only one can be meant.
+	// One who speaks for several organisations must name one unless only one can be meant.
 	known, err := store.All[Admission](g.registry.db.Read(ctx), `WHERE agent_id = $1`, agent.ID)
+	known = slices.DeleteFunc(known, func(a *Admission) bool { return !by.May("update", "approvals", a.OrgID) })
 	waiting := slices.DeleteFunc(slices.Clone(known), func(a *Admission) bool { return a.Standing != Pending })
 	switch {
 	case err != nil || !slices.ContainsFunc(known, func(a *Admission) bool { return a.OrgID != by.OrgID() }):

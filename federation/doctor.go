@@ -45,7 +45,7 @@ type examination struct {
 // Examine checks each step by which this node reaches a handle or a domain. With no
 // target it checks the node itself, by its public name, and its clock against the caller's.
 func (r *Registry) Examine(ctx context.Context, by *Principal, target string, callerTime time.Time, knock Knock) ([]Finding, error) {
-	if err := by.MustBeAdmin(); err != nil {
+	if err := by.Must("create", "checks", ""); err != nil {
 		return nil, err
 	}
 	handle, host, err := r.patient(ctx, by, strings.TrimSpace(target))

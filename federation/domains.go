@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -94,7 +95,7 @@ func (r *Registry) Blocked(ctx context.Context, agentIDs []string) (map[string]e
 
 // Rules returns the node's allowed and blocked domains.
 func (g *Gate) Rules(ctx context.Context, by *Principal) ([]*DomainRule, error) {
-	if err := by.MustBeAdmin(); err != nil {
+	if err := by.Must("list", "domains", ""); err != nil {
 		return nil, err
 	}
 	return g.registry.rules(g.registry.db.Read(ctx))
@@ -103,7 +104,7 @@ func (g *Gate) Rules(ctx context.Context, by *Principal) ([]*DomainRule, error) 
 // SetRule allows or blocks a domain, with effect at once: its pending agents are
 // approved where the policy is open, or dropped.
 func (g *Gate) SetRule(ctx context.Context, by *Principal, domain string, rule Rule) (*DomainRule, error) {
-	host, err := ruleHost(by, domain)
+	host, err := ruleHost(by, "update", domain)
 	if err != nil {
 		return nil, err
 	}
@@ -117,21 +118,23 @@ func (g *Gate) SetRule(ctx context.Context, by *Principal, domain string, rule R
 		if err := store.InsertOr(tx, row, `ON CONFLICT (domain) DO UPDATE SET rule = excluded.rule, created_at = excluded.created_at`); err != nil {
 			return err
 		}
-		return g.review(tx)
+		return cmp.Or(by.Audit(tx, "", "domain."+string(rule)+"ed", row.Domain, ""), g.review(tx))
 	})
 }
 
 // DropRule forgets the rule for a domain. Agents approved under it stay approved.
 func (g *Gate) DropRule(ctx context.Context, by *Principal, domain string) error {
-	host, err := ruleHost(by, domain)
+	host, err := ruleHost(by, "delete", domain)
 	if err != nil {
 		return err
 	}
 	return g.registry.db.Write(ctx, nil, func(tx *store.Tx) error {
 		dropped, err := tx.Exec(`DELETE FROM domain_rules WHERE domain = $1`, host.String())
 		switch {
-		case err != nil || dropped > 0:
+		case err != nil:
 			return err
+		case dropped > 0:
+			return by.Audit(tx, "", "domain.forgotten", host.String(), "")
 		case slices.Contains(g.registry.config.Allowed, host):
 			return fault.Conflict.New("rule_configured", "%s is allowed by --allow-domain; restart without it, or block the domain", host)
 		}
@@ -139,8 +142,8 @@ func (g *Gate) DropRule(ctx context.Context, by *Principal, domain string) error
 	})
 }
 
-func ruleHost(by *Principal, domain string) (did.Host, error) {
-	if err := by.MustBeAdmin(); err != nil {
+func ruleHost(by *Principal, verb, domain string) (did.Host, error) {
+	if err := by.Must(verb, "domains", ""); err != nil {
 		return did.Host{}, err
 	}
 	return did.ParseHost(domain)

@@ -42,15 +42,14 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 	if err != nil {
 		return nil, "", err
 	}
-	refusal := by.MustAdminister(org.ID)
+	refusal := by.Must("create", "agents", org.ID)
 	if invited := by.issued != nil && by.issued.reaches(org); refusal != nil && !invited && (!org.Home || !r.config.Domain.Local()) {
 		return nil, "", refusal
 	}
-	agent, err := spec.agent(org)
+	agent, err := r.agentFrom(&spec, org)
 	if err != nil {
 		return nil, "", err
 	}
-	agent.Handle = r.handle(agent.Name, org)
 	if by.issued != nil && by.issued.Target != "" && !by.issued.isFor(agent) {
 		return nil, "", by.issued.outOfScope()
 	}
@@ -73,12 +72,12 @@ func (r *Registry) Enrol(ctx context.Context, by *Principal, spec NewAgent) (*Ag
 				return err
 			}
 		}
-		err := spec.Keys.install(tx, agent, 0)
+		err := cmp.Or(spec.Keys.install(tx, agent, 0), by.Audit(tx, org.ID, "agent.added", agent.Handle, ""))
 		if err == nil && spec.Also != nil {
 			err = spec.Also(tx, agent)
 		}
 		if err == nil && spec.WithAPIKey {
-			key, err = issueKey(tx, org.ID, agent.ID)
+			key, err = by.issueKey(tx, org.ID, agent.ID)
 		}
 		return err
 	})
@@ -100,7 +99,7 @@ func (r *Registry) mustBeNew(tx *store.Tx, agent *Agent) error {
 	return r.MustHaveRoom(tx, agent.OrgID, MaxAgents, nil)
 }
 
-func (spec *NewAgent) agent(org *Org) (*Agent, error) {
+func (r *Registry) agentFrom(spec *NewAgent, org *Org) (*Agent, error) {
 	name, alias, err := spec.names()
 	if err != nil {
 		return nil, err
@@ -111,14 +110,20 @@ func (spec *NewAgent) agent(org *Org) (*Agent, error) {
 	if err := spec.Traits.check(); err != nil {
 		return nil, err
 	}
+	agent, err := r.draftAgent(org, name)
+	if err == nil {
+		agent.Alias, agent.Traits.V, agent.A2AEnabled = alias, spec.Traits, spec.A2A
+	}
+	return agent, err
+}
+
+func (r *Registry) draftAgent(org *Org, name string) (*Agent, error) {
 	web, err := did.ParseWeb(did.Root(org.Host()).String() + ":agents:" + name)
 	if err != nil {
 		return nil, err
 	}
 	return &Agent{
-		ID: web.UUID(), DID: web.String(), OrgID: org.ID, Name: name, Alias: alias,
-		Standing: Approved, CreatedAt: store.Now(), Traits: store.JSON[Traits]{V: spec.Traits},
-		A2AEnabled: spec.A2A, A2ACleartext: true,
+		ID: web.UUID(), DID: web.String(), Handle: r.handle(name, org), OrgID: org.ID, Name: name, Standing: Approved, CreatedAt: store.Now(), A2ACleartext: true,
 	}, nil
 }
 
@@ -126,7 +131,7 @@ var notInNames = regexp.MustCompile(`[^a-z0-9]+`)
 
 func (spec *NewAgent) names() (name, alias string, err error) {
 	if spec.Alias == "" {
-		name, err = parseName(spec.Name)
+		name, err = ParseName(spec.Name)
 		return name, "", err
 	}
 	alias = trimScheme(strings.TrimSpace(spec.Alias), "agent://")
@@ -135,7 +140,7 @@ func (spec *NewAgent) names() (name, alias string, err error) {
 		return "", "", fault.Invalid.New("invalid_name",
 			"%.80q is not an agent id: use up to 255 letters, digits and . _ : - and do not begin with did: or agent:", spec.Alias)
 	}
-	name, err = parseName(alias)
+	name, err = ParseName(alias)
 	if err == nil || fault.Code(err) == "reserved_name" {
 		return name, alias, err
 	}
@@ -148,9 +153,12 @@ func (spec *NewAgent) names() (name, alias string, err error) {
 
 // Revoke ends a local agent. Its name is never given out again.
 func (r *Registry) Revoke(ctx context.Context, by *Principal, address Address) (*Agent, error) {
-	agent, err := r.manage(ctx, by, address)
+	agent, err := r.manage(ctx, by, address, "delete")
 	if err != nil {
 		return nil, err
+	}
+	if agent.IsPostmaster() {
+		return nil, fault.Conflict.New("postmaster_stays", "an organisation's postmaster cannot be revoked")
 	}
 	revoked := *agent
 	revoked.RevokedAt = store.Now()
@@ -163,7 +171,7 @@ func (r *Registry) Revoke(ctx context.Context, by *Principal, address Address) (
 		if err := tx.Do(`UPDATE agents SET revoked_at = $2 WHERE id = $1`, agent.ID, revoked.RevokedAt); err != nil {
 			return err
 		}
-		return r.relist(tx, agent.ID)
+		return cmp.Or(r.relist(tx, agent.ID), by.Audit(tx, agent.OrgID, "agent.revoked", agent.Handle, ""))
 	})
 }
 
@@ -176,14 +184,14 @@ type AgentChange struct {
 
 // Change changes a local agent. Its oversight and policies bind it, so they are for its organisation to change.
 func (r *Registry) Change(ctx context.Context, by *Principal, address Address, c AgentChange) (*Agent, error) {
-	agent, err := r.manage(ctx, by, address)
+	agent, err := r.manage(ctx, by, address, "update")
 	if err != nil {
 		return nil, err
 	}
 	if c.Name != nil && !strings.EqualFold(strings.TrimSpace(*c.Name), agent.Name) {
 		return nil, fault.Conflict.New("name_immutable", "the name is part of the handle %s, so it cannot change", agent)
 	}
-	if err := by.MustAdminister(agent.OrgID); err != nil && (c.Autonomous != nil || c.GroupsOnlyIn != nil || c.GroupsOnlyOut != nil) {
+	if err := by.Must("update", "agents", agent.OrgID); err != nil && (c.Autonomous != nil || c.GroupsOnlyIn != nil || c.GroupsOnlyOut != nil) {
 		return nil, err
 	}
 	id := agent.ID
@@ -216,9 +224,9 @@ func (r *Registry) OnEnrol(fn func(*store.Tx, *Agent) error) { r.onEnrol = appen
 // OnRevoke has fn run in the transaction that revokes an agent. Call it before the node serves.
 func (r *Registry) OnRevoke(fn func(*store.Tx, *Agent) error) { r.onRevoke = append(r.onRevoke, fn) }
 
-// manage is Owned for changes that only an agent's own node can make.
-func (r *Registry) manage(ctx context.Context, by *Principal, address Address) (*Agent, error) {
-	agent, err := r.Owned(ctx, by, address)
+// manage is AgentFor for changes that only an agent's own node can make.
+func (r *Registry) manage(ctx context.Context, by *Principal, address Address, verb string) (*Agent, error) {
+	agent, err := r.AgentFor(ctx, by, address, verb)
 	if err == nil && agent.RevokedAt != 0 {
 		return nil, agent.mustBeActive()
 	}

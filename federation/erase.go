@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"time"
@@ -47,6 +48,12 @@ func tables() []holdings.Table {
 			Exports: []holdings.Export{{Type: "contact", Columns: `agent_id, contact_id, name, level, added_at`, Where: ofAgents}},
 		},
 		{Name: "poll_tokens", Key: "agent_id", Erased: ofAgents},
+		{Name: "roles", Exempt: "they are the node's"},
+		{Name: "logins", Exempt: "they are hashes, and last an hour"},
+		{Name: "accounts", Key: "id", Erased: own, Exports: export("account", `id, name, description, active, created_at, last_login_at`)},
+		{Name: "bindings", Key: "id", Erased: own + ` OR account_id IN (SELECT id FROM accounts WHERE org_id = $1)`, Exports: export("role_binding", `id, account_id, role_id, org_id, created_at`)},
+		{Name: "audit", Key: "seq", Erased: own, Exports: export("audit_entry", `actor, action, subject, detail, created_at`)},
+		{Name: "hourly_use", Key: "caller", Erased: own},
 		{Name: "daily_use", Key: "org_id", Erased: own},
 		{Name: "listings", Exempt: "erasure blanks them, and keeps only their numbers"},
 	}
@@ -57,7 +64,7 @@ func (r *Registry) Holdings() *holdings.Set { return r.holdings }
 
 // Export returns a function that gives each record of an organisation. A public node allows that once an hour.
 func (r *Registry) Export(ctx context.Context, by *Principal, name string) (func(each func(string, map[string]any) error) error, error) {
-	org, err := r.OwnOrg(ctx, by, name)
+	org, err := r.OrgFor(ctx, by, name, "export", "organisations")
 	if err != nil {
 		return nil, err
 	}
@@ -72,6 +79,9 @@ func (r *Registry) Export(ctx context.Context, by *Principal, name string) (func
 			return f
 		})
 	}
+	if err == nil {
+		err = r.db.Write(ctx, nil, func(tx *store.Tx) error { return by.Audit(tx, org.ID, "organisation.exported", org.Slug, "") })
+	}
 	return func(each func(string, map[string]any) error) error { return r.holdings.Export(ctx, r.db, org.ID, each) }, err
 }
 
@@ -83,8 +93,8 @@ func (r *Registry) OnErase(fn func(tx *store.Tx, org *Org, agents []*Agent, coun
 
 // Erase deletes an organisation and all that is its, and counts the rows by table. Its names are never given out again.
 func (r *Registry) Erase(ctx context.Context, by *Principal, name string) (*Org, map[string]int, error) {
-	org, err := r.OwnOrg(ctx, by, name)
-	if err != nil && (org == nil || !r.founds(by) || org.MadeWith != by.issued.ID) {
+	org, err := r.OrgFor(ctx, by, name, "delete", "organisations")
+	if err != nil && (org == nil || !by.founds() || org.MadeWith != by.issued.ID) {
 		return nil, nil, err
 	}
 	if org.Home {
@@ -94,7 +104,12 @@ func (r *Registry) Erase(ctx context.Context, by *Principal, name string) (*Org,
 	org.ErasedAt = store.Now()
 	if err := r.db.Write(ctx, store.Locks{org.ID, directory.Lock}, func(tx *store.Tx) error {
 		early = map[string]int{}
-		return r.condemn(tx, org, early)
+		// The record outlasts the organisation, so it names neither that nor anyone of it.
+		entry := &AuditEntry{Actor: by.String(), Action: "organisation.erased", Subject: "sha256:" + tombstone(org.Domain), CreatedAt: org.ErasedAt}
+		if !by.admin && by.orgID == org.ID && (by.account == nil || by.account.OrgID != "") {
+			entry.Actor = "the organisation itself"
+		}
+		return cmp.Or(r.condemn(tx, org, early), store.Insert(tx, entry))
 	}); err != nil {
 		return nil, nil, err
 	}
@@ -135,7 +150,7 @@ func (r *Registry) condemn(tx *store.Tx, org *Org, counts map[string]int) error 
 			return err
 		}
 	}
-	if err := tx.Do(`DELETE FROM credentials WHERE org_id = $1`, org.ID); err != nil {
+	if err := cmp.Or(tx.Do(`DELETE FROM credentials WHERE org_id = $1`, org.ID), tx.Do(`UPDATE accounts SET active = FALSE WHERE org_id = $1`, org.ID)); err != nil {
 		return err
 	}
 	return directory.Blank(tx, org.ID)
@@ -172,7 +187,8 @@ func (r *Registry) DropShadow(tx *store.Tx, agent *Agent) error {
 		r.documents.Forget(agent.Web())
 		r.sightings.Remove(agent.ID)
 	})
-	if err := tx.Do(`DELETE FROM public_keys WHERE owner = $1`, agent.DID); err != nil {
+	if err := cmp.Or(tx.Do(`DELETE FROM public_keys WHERE owner = $1`, agent.DID),
+		tx.Do(`UPDATE audit SET subject = 'an erased agent' WHERE subject = $1`, agent.String())); err != nil {
 		return err
 	}
 	for _, statement := range []string{

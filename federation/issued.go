@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -19,7 +20,7 @@ import (
 // a target, it is for that one agent: it enrols it, or once it exists acts as it.
 const issued = "issued"
 
-// Credential is an API key. With no Kind it is its agent's own, or else its organisation's.
+// Credential is an API key. With no Kind it is its agent's own, or else its organisation's. Any Kind but issued is a role.
 type Credential struct {
 	bun.BaseModel `bun:"table:credentials"`
 
@@ -31,8 +32,11 @@ type Credential struct {
 
 	Kind              string
 	Name, Description string
+	Prefix            string // the first of its characters
+	Tier              int    // of a key with a role
 	Target            string // an agent, as its issuer named it
 	SingleUse         bool
+	Founds            bool // it may add organisations
 	UsedAt            store.Time
 	ExpiresAt         store.Time
 	RevokedAt         store.Time
@@ -41,14 +45,22 @@ type Credential struct {
 // clientID is the name that goes with the key in OAuth.
 func (c *Credential) clientID() string { return cmp.Or(c.AgentID, c.OrgID) }
 
-func (c *Credential) insert(tx *store.Tx, prefix string) (key string, err error) {
-	key = secret.New(prefix)
-	c.ID, c.Hash, c.CreatedAt = uuid.NewString(), secret.Hash(key), store.Now()
-	return key, store.Insert(tx, c)
+// String names a key without giving it away.
+func (c *Credential) String() string {
+	if c.Name == "" {
+		return c.Prefix
+	}
+	return c.Prefix + " (" + c.Name + ")"
 }
 
-func issueKey(tx *store.Tx, orgID, agentID string) (string, error) {
-	return (&Credential{OrgID: orgID, AgentID: agentID}).insert(tx, "wp_")
+func (c *Credential) insert(tx *store.Tx, by *Principal, prefix string) (key string, err error) {
+	key = secret.New(prefix)
+	c.ID, c.Hash, c.Prefix, c.CreatedAt = uuid.NewString(), secret.Hash(key), key[:len(prefix)+8], store.Now()
+	return key, cmp.Or(store.Insert(tx, c), by.Audit(tx, c.OrgID, "key.issued", c.String(), cmp.Or(c.Kind, c.AgentID, "the organisation's own")))
+}
+
+func (p *Principal) issueKey(tx *store.Tx, orgID, agentID string) (string, error) {
+	return (&Credential{OrgID: orgID, AgentID: agentID}).insert(tx, p, "wp_")
 }
 
 // NewKey describes a key to issue. Only Name is required.
@@ -62,9 +74,20 @@ type NewKey struct {
 
 var keyNameSyntax = regexp.MustCompile(`^[A-Za-z0-9_-]{1,100}$`)
 
+// issuedRights returns what an issued key would amount to.
+func issuedRights(org *Org, spec NewKey) []grant {
+	if spec.Target != "" {
+		return []grant{{org.ID, []Permission{permit("agents", "create", "impersonate")}}}
+	}
+	return []grant{{org.ID, []Permission{permit("agents", "create", "list"), permit("organisations", "get")}}}
+}
+
 // Issue makes an issued key, and returns it with its secret.
 func (r *Registry) Issue(ctx context.Context, by *Principal, spec NewKey) (*Credential, string, error) {
-	org, err := r.OwnOrg(ctx, by, spec.Org)
+	org, err := r.OrgFor(ctx, by, spec.Org, "create", "keys")
+	if err == nil {
+		err = by.mustHold(issuedRights(org, spec)...)
+	}
 	if err != nil {
 		return nil, "", err
 	}
@@ -74,6 +97,7 @@ func (r *Registry) Issue(ctx context.Context, by *Principal, spec NewKey) (*Cred
 	if !keyNameSyntax.MatchString(c.Name) {
 		return nil, "", fault.Invalid.New("invalid_client_id", "client_id must be 1 to 100 letters, digits, hyphens and underscores")
 	}
+	c.Founds = org.Home && c.Target == "" && !c.SingleUse && by.mustHold(grant{"", everything}) == nil
 	if c.Target != "" {
 		if _, err := ParseAddress(c.Target); err != nil {
 			return nil, "", err
@@ -84,7 +108,7 @@ func (r *Registry) Issue(ctx context.Context, by *Principal, spec NewKey) (*Cred
 	}
 	var key string
 	err = r.db.Write(ctx, nil, func(tx *store.Tx) (err error) {
-		key, err = c.insert(tx, "admp_")
+		key, err = c.insert(tx, by, "admp_")
 		return err
 	})
 	return c, key, err
@@ -92,24 +116,27 @@ func (r *Registry) Issue(ctx context.Context, by *Principal, spec NewKey) (*Cred
 
 // IssuedKeys returns the issued keys that the caller administers, oldest first.
 func (r *Registry) IssuedKeys(ctx context.Context, by *Principal) ([]*Credential, error) {
-	if err := by.MustAdminister(by.OrgID()); err != nil {
+	if _, err := by.Scopes("list", "keys"); err != nil {
 		return nil, err
 	}
-	return store.All[Credential](r.db.Read(ctx), `WHERE kind = $1 AND $2 IN ('', org_id) ORDER BY created_at, id`, issued, by.orgID)
+	keys, err := store.All[Credential](r.db.Read(ctx), `WHERE kind = $1 ORDER BY created_at, id`, issued)
+	return slices.DeleteFunc(keys, func(c *Credential) bool { return !by.May("list", "keys", c.OrgID) }), err
 }
 
-// RevokeIssued ends an issued key. Doing so again is no error.
-func (r *Registry) RevokeIssued(ctx context.Context, by *Principal, id string) error {
-	if err := by.MustAdminister(by.OrgID()); err != nil {
+// RevokeKey ends an issued key, or one with a role. Doing so again is no error.
+func (r *Registry) RevokeKey(ctx context.Context, by *Principal, id string) error {
+	if _, err := by.Scopes("delete", "keys"); err != nil {
 		return err
 	}
 	return r.db.Write(ctx, nil, func(tx *store.Tx) error {
-		found, err := tx.Exec(`UPDATE credentials SET revoked_at = CASE revoked_at WHEN 0 THEN $4 ELSE revoked_at END
-			WHERE id = $1 AND kind = $2 AND $3 IN ('', org_id)`, strings.ToLower(id), issued, by.orgID, store.Now())
-		if err == nil && found == 0 {
-			err = fault.NotFound.New("key_not_found", "there is no issued key %.60q", id)
+		c, err := store.Maybe[Credential](tx, `WHERE id = $1 AND kind <> ''`, fold(id))
+		if c == nil || !by.May("delete", "keys", c.OrgID) {
+			return cmp.Or[error](err, fault.NotFound.New("key_not_found", "there is no key %.60q", id))
 		}
-		return err
+		if c.RevokedAt != 0 {
+			return nil
+		}
+		return cmp.Or(tx.Do(`UPDATE credentials SET revoked_at = $2 WHERE id = $1`, c.ID, store.Now()), by.Audit(tx, c.OrgID, "key.revoked", c.String(), ""))
 	})
 }
 
@@ -178,7 +205,7 @@ func (r *Registry) assume(ctx context.Context, by *Principal, address Address) (
 	if err := r.spend(ctx, by); err != nil {
 		return nil, err
 	}
-	by.agent = agent
+	by.become(agent)
 	return agent, nil
 }
 
@@ -202,7 +229,7 @@ func (r *Registry) Sender(ctx context.Context, by *Principal, address Address, s
 		return r.ActAs(ctx, by, address)
 	}
 	agent, err := r.Find(ctx, address, by.OrgID())
-	if !sealed || fault.Is(err, fault.NotFound) || (err == nil && (!agent.Local() || agent.RevokedAt != 0 || (by.OrgID() != r.home.ID && by.OrgID() != agent.OrgID))) {
+	if !sealed || fault.Is(err, fault.NotFound) || (err == nil && (!agent.Local() || agent.RevokedAt != 0 || (!by.founds() && by.OrgID() != agent.OrgID))) {
 		return nil, fault.Forbidden.New("seal_invalid", "an issued key sends only an envelope that its from, an agent of the key's organisation, has signed")
 	}
 	if err == nil {

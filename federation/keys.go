@@ -2,6 +2,7 @@ package federation
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -139,7 +140,7 @@ func (r *Registry) CurrentKeys(ctx context.Context, agent *Agent) (Keys, error) 
 // RotateKeys replaces those of an agent's keys that are given. The old ones stop
 // counting at once and stay in its history.
 func (r *Registry) RotateKeys(ctx context.Context, by *Principal, address Address, keys Keys) (*Agent, error) {
-	agent, err := r.manage(ctx, by, address)
+	agent, err := r.manage(ctx, by, address, "impersonate")
 	if err != nil {
 		return nil, err
 	}
@@ -149,7 +150,9 @@ func (r *Registry) RotateKeys(ctx context.Context, by *Principal, address Addres
 	if err := keys.check(); err != nil {
 		return nil, err
 	}
-	return agent, r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error { return keys.install(tx, agent, 0) })
+	return agent, r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		return cmp.Or(keys.install(tx, agent, 0), by.Audit(tx, agent.OrgID, "agent.keys_replaced", agent.String(), ""))
+	})
 }
 
 // signer is a remote DID and the key that it was just seen to use.
@@ -195,7 +198,7 @@ func (s *signer) in(history []*PublicKey) bool {
 
 // KeyChanges returns the latest keys that remote nodes and agents have changed to, newest first.
 func (r *Registry) KeyChanges(ctx context.Context, by *Principal) ([]*PublicKey, error) {
-	if err := by.MustBeAdmin(); err != nil {
+	if err := by.Must("get", "node", ""); err != nil {
 		return nil, err
 	}
 	return store.All[PublicKey](r.db.Read(ctx), `WHERE purpose = $1 AND version > 1 ORDER BY created_at DESC LIMIT 1000`, witnessed)

@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
@@ -77,7 +78,7 @@ func (r *Registry) Sign(req *http.Request, body []byte) error {
 // RotateNodeKey has the node sign with a new key, and returns its id and public part.
 // With revoke set, the old keys are withdrawn at once instead of after a while.
 func (r *Registry) RotateNodeKey(ctx context.Context, by *Principal, revoke bool) (id, multibase string, err error) {
-	if err := by.MustBeAdmin(); err != nil {
+	if err := by.Must("update", "node", ""); err != nil {
 		return "", "", err
 	}
 	err = r.db.Write(ctx, store.Locks{"node"}, func(tx *store.Tx) error {
@@ -93,7 +94,7 @@ func (r *Registry) RotateNodeKey(ctx context.Context, by *Principal, revoke bool
 		if id, multibase = r.keyID(key), did.Multibase(key.public()); revoke {
 			oldest = key
 		}
-		return tx.Do(`DELETE FROM node_keys WHERE version < $1`, oldest.Version)
+		return cmp.Or(tx.Do(`DELETE FROM node_keys WHERE version < $1`, oldest.Version), by.Audit(tx, "", "node.key_replaced", id, ""))
 	})
 	return id, multibase, err
 }

@@ -85,7 +85,7 @@ type NewOrg struct {
 
 // CreateOrg adds an organisation to the node and returns it with its API key.
 func (r *Registry) CreateOrg(ctx context.Context, by *Principal, spec NewOrg) (*Org, string, error) {
-	if err := by.MustBeAdmin(); err != nil && (!r.founds(by) || spec.Domain != "") {
+	if err := by.Must("create", "organisations", ""); err != nil && (!by.founds() || spec.Domain != "") {
 		return nil, "", err
 	}
 	org, err := r.draftOrg(spec)
@@ -98,8 +98,8 @@ func (r *Registry) CreateOrg(ctx context.Context, by *Principal, spec NewOrg) (*
 			org.Policy = ApprovalRequired // or it would be a way round
 		}
 	}
-	key, err := r.insertOrg(ctx, org, func(*store.Tx) error { return nil })
-	if by.issued != nil {
+	key, err := r.insertOrg(ctx, by, org, func(*store.Tx) error { return nil })
+	if by.mustHold(grant{org.ID, everything}) != nil {
 		key = "" // it would let its holder act as the agents that others enrol there
 	}
 	return org, key, err
@@ -134,13 +134,13 @@ func (r *Registry) draftOrg(spec NewOrg) (*Org, error) {
 }
 
 // insertOrg stores an organisation, after first has run in the same transaction, and returns its API key.
-func (r *Registry) insertOrg(ctx context.Context, org *Org, first func(*store.Tx) error) (key string, err error) {
+func (r *Registry) insertOrg(ctx context.Context, by *Principal, org *Org, first func(*store.Tx) error) (key string, err error) {
 	err = r.db.Write(ctx, nil, func(tx *store.Tx) (err error) {
 		if err = cmp.Or(r.mustNotBeAPeers(tx, org), first(tx)); err == nil {
-			err = store.Insert(tx, org)
+			err = cmp.Or(store.Insert(tx, org), by.Audit(tx, org.ID, "organisation.added", org.Slug, ""))
 		}
 		if err == nil {
-			key, err = issueKey(tx, org.ID, "")
+			key, err = by.issueKey(tx, org.ID, "")
 		}
 		return err
 	})

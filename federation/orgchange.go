@@ -2,6 +2,7 @@ package federation
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"net/mail"
 	"regexp"
@@ -9,6 +10,7 @@ import (
 	"strings"
 
 	"waypost/federation/directory"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -31,8 +33,8 @@ func checkEmail(field, text string) error {
 	return nil
 }
 
-// OwnOrg returns an organisation by id or slug, or for "" the caller's own, if the caller administers it.
-func (r *Registry) OwnOrg(ctx context.Context, by *Principal, name string) (*Org, error) {
+// OrgFor returns an organisation by id or slug, or for "" the caller's own, if the caller may do something there.
+func (r *Registry) OrgFor(ctx context.Context, by *Principal, name, verb, resource string) (*Org, error) {
 	if name == "" {
 		name = by.OrgID()
 	}
@@ -40,7 +42,7 @@ func (r *Registry) OwnOrg(ctx context.Context, by *Principal, name string) (*Org
 	if err != nil {
 		return nil, err
 	}
-	return org, by.MustAdminister(org.ID)
+	return org, by.Must(verb, resource, org.ID)
 }
 
 // CallersOrg returns the organisation that a caller administers or is an agent of.
@@ -48,12 +50,12 @@ func (r *Registry) CallersOrg(ctx context.Context, by *Principal) (*Org, error) 
 	if by.agent != nil && by.agent.Local() {
 		return r.Org(ctx, by.agent.OrgID)
 	}
-	return r.OwnOrg(ctx, by, "")
+	return r.OrgFor(ctx, by, "", "get", "organisations")
 }
 
 // Orgs returns every organisation of the node, oldest first.
 func (r *Registry) Orgs(ctx context.Context, by *Principal) ([]*Org, error) {
-	if err := by.MustBeAdmin(); err != nil {
+	if err := by.Must("list", "organisations", ""); err != nil {
 		return nil, err
 	}
 	return store.All[Org](r.db.Read(ctx), `WHERE erased_at = 0 ORDER BY created_at, slug`)
@@ -61,23 +63,29 @@ func (r *Registry) Orgs(ctx context.Context, by *Principal) ([]*Org, error) {
 
 // IssueOrgKey returns a new API key for an organisation. With revoke set, its other keys and their tokens end.
 func (r *Registry) IssueOrgKey(ctx context.Context, by *Principal, name string, revoke bool) (org *Org, key string, err error) {
-	if org, err = r.OwnOrg(ctx, by, name); err != nil {
+	if org, err = r.OrgFor(ctx, by, name, "create", "keys"); err == nil {
+		err = by.mustHold(grant{org.ID, everything})
+	}
+	if err != nil {
 		return nil, "", err
 	}
 	err = r.db.Write(ctx, store.Locks{org.ID}, func(tx *store.Tx) (err error) {
 		if err = tx.Do(`DELETE FROM credentials WHERE org_id = $1 AND agent_id = '' AND kind = '' AND $2`, org.ID, revoke); err == nil {
-			key, err = issueKey(tx, org.ID, "")
+			key, err = by.issueKey(tx, org.ID, "")
+		}
+		if err == nil && revoke {
+			err = by.Audit(tx, org.ID, "key.revoked", "the organisation's earlier keys", "")
 		}
 		return err
 	})
 	return org, key, err
 }
 
-// ChangeOrg changes the organisation that OwnOrg returns.
+// ChangeOrg changes the organisation that OrgFor returns.
 func (r *Registry) ChangeOrg(ctx context.Context, by *Principal, name string, change OrgChange) (*Org, error) {
-	org, err := r.OwnOrg(ctx, by, name)
+	org, err := r.OrgFor(ctx, by, name, "update", "organisations")
 	if err == nil && (change.Tier != nil || change.Quotas != nil) {
-		err = by.MustBeAdmin()
+		err = by.Must("update", "quotas", "")
 	}
 	if err != nil {
 		return nil, err
@@ -93,6 +101,9 @@ func (r *Registry) ChangeOrg(ctx context.Context, by *Principal, name string, ch
 		}
 		err = tx.Do(`UPDATE orgs SET name = $2, contact_email = $3, country_code = $4, tier = $5, quotas = $6 WHERE id = $1`,
 			id, org.Name, org.ContactEmail, org.CountryCode, org.Tier, org.Quotas)
+		if err == nil && (change.Tier != nil || change.Quotas != nil) {
+			err = by.Audit(tx, id, "organisation.quotas_changed", org.Slug, fmt.Sprintf("tier %d, %s", org.Tier, codec.Must(org.Quotas.V)))
+		}
 		if err != nil || org.Verified() == wasVerified {
 			return err
 		}

@@ -51,7 +51,7 @@ type Meter func(db store.Reader, orgID string) (int64, error)
 func (r *Registry) Measure(q Quota, meter Meter) { r.meters[q] = meter }
 
 func countAgents(db store.Reader, orgID string) (int64, error) {
-	return store.Value[int64](db, `SELECT COUNT(*) FROM agents WHERE org_id = $1 AND revoked_at = 0`, orgID)
+	return store.Value[int64](db, `SELECT COUNT(*) FROM agents WHERE org_id = $1 AND revoked_at = 0 AND`+notPostmaster, orgID)
 }
 
 func today() store.Time { return store.At(time.Now().Truncate(day)) }
@@ -122,7 +122,18 @@ func (r *Registry) Allowance(ctx context.Context, agent *Agent) (a Allowance, er
 	if !agent.Local() || agent.IsGuest() {
 		return a, nil
 	}
-	org, err := r.org(r.db.Read(ctx), agent.OrgID)
+	if a, err = r.OrgAllowance(ctx, agent.OrgID); err != nil {
+		return a, err
+	}
+	if last, _ := r.active.Get(agent.ID); last != activityNow() {
+		a.active, a.noted = agent, func() { r.active.Add(agent.ID, activityNow()) }
+	}
+	return a, nil
+}
+
+// OrgAllowance is Allowance for what no one agent sends.
+func (r *Registry) OrgAllowance(ctx context.Context, orgID string) (a Allowance, err error) {
+	org, err := r.org(r.db.Read(ctx), orgID)
 	switch {
 	case err != nil:
 		return a, err
@@ -130,9 +141,6 @@ func (r *Registry) Allowance(ctx context.Context, agent *Agent) (a Allowance, er
 		return a, overQuota(fault.Forbidden, org, MaxDailyMessages)
 	case org.limit(MaxDailyMessages) != unlimited:
 		a.limited = org
-	}
-	if last, _ := r.active.Get(agent.ID); last != activityNow() {
-		a.active, a.noted = agent, func() { r.active.Add(agent.ID, activityNow()) }
 	}
 	return a, nil
 }

@@ -121,7 +121,7 @@ func (r *Registry) SignUp(ctx context.Context, by *Principal, s Solution) (*Org,
 		return nil, "", err
 	}
 	org.Tier, org.ContactEmail = 1, t.Email
-	key, err := r.insertOrg(ctx, org, func(tx *store.Tx) error {
+	key, err := r.insertOrg(ctx, by, org, func(tx *store.Tx) error {
 		if err := mustBeFree(tx, org); err != nil {
 			return err
 		}
@@ -132,7 +132,7 @@ func (r *Registry) SignUp(ctx context.Context, by *Principal, s Solution) (*Org,
 
 // setter returns the setter of challenges, if the caller may sign up. All replicas have the same.
 func (r *Registry) setter(ctx context.Context, by *Principal) (*timelock.Setter, error) {
-	if !r.config.PublicSignup && by.MustBeAdmin() != nil {
+	if !r.config.PublicSignup && by.mustHold(grant{"", everything}) != nil {
 		return nil, fault.Forbidden.New("signup_closed", "this node takes no sign-ups: its administrator can add an organisation, or start it with --public-signup")
 	}
 	r.timelock.Lock()

@@ -6,25 +6,17 @@ import (
 	"waypost/internal/store"
 )
 
-// Tenant returns an organisation that the caller administers, or that its issued key counts in.
-func (r *Registry) Tenant(ctx context.Context, by *Principal, name string) (*Org, error) {
-	org, err := r.OwnOrg(ctx, by, name)
+// Tenant is OrgFor, but also returns an organisation that the caller's issued key counts in.
+func (r *Registry) Tenant(ctx context.Context, by *Principal, name, verb, resource string) (*Org, error) {
+	org, err := r.OrgFor(ctx, by, name, verb, resource)
 	if key := by.issued; org != nil && key != nil && key.Target == "" && key.reaches(org) {
 		err = r.spend(ctx, by)
 	}
 	return org, err
 }
 
-// TenantAgents returns those of an organisation's agents that are not revoked, oldest first.
-func (r *Registry) TenantAgents(ctx context.Context, org *Org) ([]*Agent, error) {
-	return store.All[Agent](r.db.Read(ctx), `WHERE org_id = $1 AND revoked_at = 0 ORDER BY created_at, id`, org.ID)
-}
-
-// founds reports whether the caller has an issued key that may add organisations. One of another organisation could escape its quotas that way.
-func (r *Registry) founds(by *Principal) bool {
-	key := by.issued
-	return key != nil && key.OrgID == r.home.ID && key.Target == "" && !key.SingleUse
-}
+// founds reports whether the caller has an issued key that may add organisations.
+func (p *Principal) founds() bool { return p.issued != nil && p.issued.Founds }
 
 // Census counts agents.
 type Census struct {
@@ -36,10 +28,10 @@ type Census struct {
 func (r *Registry) Census(ctx context.Context, by *Principal) (c Census, err error) {
 	orgID := by.OrgID()
 	switch {
-	case by.stranger():
-		return c, by.MustBeAdmin()
-	case by.admin:
+	case by.May("list", "agents", ""):
 		orgID = ""
+	case by.stranger() || (by.agent == nil && by.issued == nil):
+		err = by.Must("list", "agents", orgID)
 	case by.issued != nil && by.issued.Target != "":
 		_, err = r.ActAs(ctx, by, Address{})
 	default:
@@ -50,7 +42,7 @@ func (r *Registry) Census(ctx context.Context, by *Principal) (c Census, err err
 	}
 	rows, err := store.Values[struct{ Agents, Online int64 }](r.db.Read(ctx), `SELECT COUNT(*) AS agents,
 		COUNT(*) FILTER (WHERE COALESCE(beat_at, created_at) > $2) AS online FROM agents LEFT JOIN heartbeats ON agent_id = id
-		WHERE org_id IN (SELECT id FROM orgs WHERE $1 IN ('', id)) AND revoked_at = 0`, orgID, store.Now().Add(-PresenceTimeout))
+		WHERE org_id IN (SELECT id FROM orgs WHERE $1 IN ('', id)) AND revoked_at = 0 AND`+notPostmaster, orgID, store.Now().Add(-PresenceTimeout))
 	if err != nil {
 		return c, err
 	}

@@ -26,8 +26,10 @@ type claims struct {
 	Audience   string `json:"aud"`
 	Subject    string `json:"sub"`
 	ClientID   string `json:"client_id"`
-	OrgID      string `json:"org_id"`
-	Credential string `json:"cid"` // a token ends with the key that it was given for
+	OrgID      string `json:"org_id,omitzero"`
+	Credential string `json:"cid,omitzero"`     // a token ends with the key that it was given for
+	Account    string `json:"account,omitzero"` // or it is an account's
+	Epoch      int64  `json:"epoch,omitzero"`
 	ID         string `json:"jti"`
 	IssuedAt   int64  `json:"iat"`
 	Expires    int64  `json:"exp"`
@@ -57,8 +59,8 @@ func (a *Authenticator) Token(ctx context.Context, clientID, clientSecret string
 
 func isToken(key string) bool { return strings.Count(key, ".") == 2 }
 
-// tokenCredential returns the credential that a token was given for, or nil if that is gone.
-func (a *Authenticator) tokenCredential(ctx context.Context, token string) (*Credential, error) {
+// readToken returns what a token says, if this node has signed it and it has not expired.
+func (a *Authenticator) readToken(ctx context.Context, token string) (*claims, error) {
 	keys, err := a.registry.nodeKeys(ctx)
 	if err != nil {
 		return nil, err
@@ -71,9 +73,9 @@ func (a *Authenticator) tokenCredential(ctx context.Context, token string) (*Cre
 		a.tokens.Add(token, c)
 	}
 	if time.Now().Unix() >= c.Expires || named(keys, c.fragment) == nil {
-		return nil, fault.Unauthenticated.New("token_expired", "the token has expired; get another at /oauth/token")
+		return nil, fault.Unauthenticated.New("token_expired", "the token has expired; get another, or log in again")
 	}
-	return a.credential(ctx, `WHERE id = $1`, c.Credential)
+	return c, nil
 }
 
 func (a *Authenticator) verify(token string, keys []*nodeKey) *claims {
@@ -97,7 +99,7 @@ func named(keys []*nodeKey, fragment string) *nodeKey {
 
 // IssuePollToken replaces the token with which anyone may count an agent's new messages.
 func (r *Registry) IssuePollToken(ctx context.Context, by *Principal, address Address) (string, error) {
-	agent, err := r.manage(ctx, by, address)
+	agent, err := r.manage(ctx, by, address, "impersonate")
 	if err != nil {
 		return "", err
 	}
@@ -109,7 +111,7 @@ func (r *Registry) IssuePollToken(ctx context.Context, by *Principal, address Ad
 
 // RevokePollToken ends an agent's poll token, if it has one.
 func (r *Registry) RevokePollToken(ctx context.Context, by *Principal, address Address) error {
-	agent, err := r.manage(ctx, by, address)
+	agent, err := r.manage(ctx, by, address, "impersonate")
 	if err != nil {
 		return err
 	}

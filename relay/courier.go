@@ -247,7 +247,7 @@ func (c courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcom
 	}
 	// A bounce may have overtaken the receipt.
 	const unsettled = `seq = $1 AND state IN ('queued', 'awaiting_approval')`
-	if outcome.Verdict == outbox.Delivered && entry.HeldBy == "" {
+	if outcome.Verdict == outbox.Delivered && entry.HeldBy == "" && !bytes.Contains(entry.Body, []byte(`"type":"`+OwnPrefix)) {
 		// The usual case, which no one waits to hear of.
 		done, err := tx.Exec(`UPDATE messages SET state = 'relayed', `+purging+`, code = '', detail = '', updated_at = $2 WHERE seq = $1 AND state = 'queued'`,
 			entry.Ref, store.Now())

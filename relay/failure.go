@@ -105,6 +105,12 @@ func (l *ledger) mark(tx *store.Tx, m *Message, state State, code, detail string
 	if state == Queued || state == AwaitingApproval {
 		statement = `UPDATE messages SET `
 	}
-	return tx.Do(statement+`state = $2, code = $3, detail = $4, lease_until = 0, updated_at = $5 WHERE seq = $1`,
+	err := tx.Do(statement+`state = $2, code = $3, detail = $4, lease_until = 0, updated_at = $5 WHERE seq = $1`,
 		m.Seq, state, code, detail, store.Now())
+	if err != nil {
+		return err
+	}
+	marked := *m
+	marked.State, marked.Code, marked.Detail = state, code, detail
+	return l.observe(tx, m.Type, nil, &marked)
 }

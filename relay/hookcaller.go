@@ -17,14 +17,15 @@ const (
 	maxRefusals = 5
 )
 
-// Call is the record of telling a webhook of one message.
+// Call is the record of telling a webhook of one message or event.
 type Call struct {
 	bun.BaseModel `bun:"table:webhook_calls"`
 
 	Seq         int64 `bun:",pk,autoincrement"`
 	ID          string
 	WebhookID   string
-	MessageID   string
+	MessageID   string // or the id of what its Event is about
+	Event       string
 	Status      string // pending, processing, failed (to be tried again), delivered or dead
 	Attempts    int
 	LastError   string
@@ -36,17 +37,21 @@ type Call struct {
 func (l *ledger) tellWebhooks(tx *store.Tx, m *Message) error {
 	webhooks, err := store.Cached[Webhook](tx, `WHERE agent_id = $1 AND active`, m.ToID)
 	for _, w := range webhooks {
-		call := &Call{ID: newID(), WebhookID: w.ID, MessageID: m.ID, Status: "pending", CreatedAt: store.Now()}
-		if err := store.Insert(tx, call); err != nil {
-			return err
-		}
-		if err := l.outbox.Stage(tx, &outbox.Entry{
-			Lane: hostLane(hookLanes, w.URL), Kind: hookLanes, Ref: call.Seq, Sender: w.ID, Recipient: w.AgentID, ExpiresAt: call.CreatedAt.Add(pushLifetime),
-		}); err != nil {
-			return err
+		if err == nil {
+			err = l.queueCall(tx, w, &Call{MessageID: m.ID}, nil)
 		}
 	}
 	return err
+}
+
+func (l *ledger) queueCall(tx *store.Tx, w *Webhook, call *Call, body []byte) error {
+	call.ID, call.WebhookID, call.Status, call.CreatedAt = newID(), w.ID, "pending", store.Now()
+	if err := store.Insert(tx, call); err != nil {
+		return err
+	}
+	return l.outbox.Stage(tx, &outbox.Entry{
+		Lane: hostLane(hookLanes, w.URL), Kind: hookLanes, Ref: call.Seq, Body: body, Sender: w.ID, Recipient: w.AgentID, ExpiresAt: call.CreatedAt.Add(pushLifetime),
+	})
 }
 
 // hookCaller carries outbox entries to webhooks.
@@ -63,7 +68,7 @@ func (h hookCaller) Deliver(ctx context.Context, _ string, entries []*outbox.Ent
 		if w == nil || call == nil || !w.Active {
 			return outbox.Outcome{Verdict: outbox.Refused, Detail: "the webhook was deactivated"}, nil
 		}
-		outcome, err := h.call(ctx, w, call)
+		outcome, err := h.call(ctx, w, call, entry.Body)
 		status := "failed"
 		if outcome.Verdict == outbox.Delivered {
 			status = "delivered"
@@ -87,8 +92,8 @@ func (h hookCaller) begin(ctx context.Context, entry *outbox.Entry) (w *Webhook,
 	return w, call, err
 }
 
-func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call) (outbox.Outcome, error) {
-	header, body, err := h.word(ctx, w, call)
+func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call, queued []byte) (outbox.Outcome, error) {
+	header, body, err := h.word(ctx, w, call, queued)
 	if errors.Is(err, store.ErrNotFound) {
 		return outbox.Outcome{Verdict: outbox.Refused, Detail: "its message has been purged or deleted"}, nil
 	} else if err != nil {

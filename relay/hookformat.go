@@ -29,7 +29,10 @@ func (w *Webhook) Sign(body []byte) string {
 	return hex.EncodeToString(mac.Sum(nil))
 }
 
-func (l *ledger) word(ctx context.Context, w *Webhook, call *Call) (http.Header, []byte, error) {
+func (l *ledger) word(ctx context.Context, w *Webhook, call *Call, queued []byte) (http.Header, []byte, error) {
+	if call.Event != "" {
+		return http.Header{"X-Hr-Event": {call.Event}, "X-Hr-Signature": {"sha256=" + w.Sign(queued)}}, queued, nil
+	}
 	if w.Format == "" {
 		return http.Header{}, codec.Must(struct {
 			MessageID string `json:"message_id"`

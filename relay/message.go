@@ -135,6 +135,9 @@ func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error
 	if err == nil && m.State == Waiting {
 		err = l.tellWebhooks(tx, m)
 	}
+	if err == nil {
+		err = l.observe(tx, c.ContextID, c, m)
+	}
 	if err != nil || !c.Watched || !c.newsworthy(before.Status, m) {
 		return err
 	}

@@ -220,7 +220,7 @@ func (s *sending) fit(c *Conversation, m *Message) error {
 		return fault.Gone.New("agent_unreachable", "%s no longer names a node", s.to)
 	}
 	status, err := c.after(step{answer: m.Answer, kind: m.Type, artifact: s.draft.Content.Artifact != nil, named: s.draft.Status})
-	if err == nil && c.Task {
+	if err == nil && c.Task && !s.from.IsPostmaster() { // an organisation can give its own agents work, whoever else may
 		err = refuseTask(s.to, m, s.opening != nil, s.draft.Status)
 	}
 	if err == nil && status != c.Status {

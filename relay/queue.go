@@ -3,6 +3,7 @@ package relay
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -64,7 +65,11 @@ type QueueAttempt struct {
 
 // Destinations returns the state of every destination.
 func (q *Queue) Destinations(ctx context.Context, by *federation.Principal) ([]Destination, error) {
-	if err := by.MustBeAdmin(); err != nil {
+	return q.destinations(ctx, by, "list")
+}
+
+func (q *Queue) destinations(ctx context.Context, by *federation.Principal, verb string) ([]Destination, error) {
+	if err := by.Must(verb, "queue", ""); err != nil {
 		return nil, err
 	}
 	lanes, loads, err := q.outbox.Lanes(ctx)
@@ -84,8 +89,8 @@ func (q *Queue) Destinations(ctx context.Context, by *federation.Principal) ([]D
 }
 
 // eachLane calls fn for the lanes that lead to a host.
-func (q *Queue) eachLane(ctx context.Context, by *federation.Principal, host string, fn func(lane string) error) error {
-	destinations, err := q.Destinations(ctx, by)
+func (q *Queue) eachLane(ctx context.Context, by *federation.Principal, verb, host string, fn func(lane string) error) error {
+	destinations, err := q.destinations(ctx, by, verb)
 	if err != nil {
 		return err
 	}
@@ -107,7 +112,7 @@ func (q *Queue) eachLane(ctx context.Context, by *federation.Principal, host str
 // Backlog returns the oldest entries for a host whose numbers are above after.
 func (q *Queue) Backlog(ctx context.Context, by *federation.Principal, host string, after int64) (*Backlog, error) {
 	b := new(Backlog)
-	err := q.eachLane(ctx, by, host, func(lane string) error {
+	err := q.eachLane(ctx, by, "get", host, func(lane string) error {
 		entries, entriesErr := q.outbox.Entries(ctx, lane, after, queuePage+1)
 		attempts, attemptsErr := q.outbox.Attempts(ctx, lane)
 		for _, e := range entries {
@@ -143,14 +148,14 @@ func queueEntryOf(e *outbox.Entry) QueueEntry {
 
 // Retry ends the back-off of all that waits for a host.
 func (q *Queue) Retry(ctx context.Context, by *federation.Principal, host string) error {
-	return q.eachLane(ctx, by, host, func(lane string) error { return q.outbox.Retry(ctx, lane) })
+	return q.eachLane(ctx, by, "update", host, func(lane string) error { return q.outbox.Retry(ctx, lane) })
 }
 
 // Drop gives up the entries for a host that have the given numbers, or with all set
 // every one that waits now, and counts them. Their senders are told.
 func (q *Queue) Drop(ctx context.Context, by *federation.Principal, host string, numbers []int64, all bool) (dropped int, err error) {
 	began := store.Now()
-	err = q.eachLane(ctx, by, host, func(lane string) error {
+	err = q.eachLane(ctx, by, "delete", host, func(lane string) error {
 		if all == (len(numbers) > 0) {
 			return fault.Invalid.New("invalid_selection", "give either the numbers of entries, or all")
 		}
@@ -170,5 +175,10 @@ func (q *Queue) Drop(ctx context.Context, by *federation.Principal, host string,
 			dropped += len(entries)
 		}
 	})
+	if dropped > 0 {
+		err = cmp.Or(err, q.db.Write(ctx, nil, func(tx *store.Tx) error {
+			return by.Audit(tx, "", "queue.dropped", host, fmt.Sprint(dropped, " entries"))
+		}))
+	}
 	return dropped, err
 }

@@ -38,18 +38,19 @@ type Relay struct {
 
 // ledger is what the parts share: the log of every conversation, and the ways in and out of it.
 type ledger struct {
-	db       *store.DB
-	bus      *wake.Bus
-	log      *slog.Logger
-	registry *federation.Registry
-	gate     *federation.Gate
-	outbox   *outbox.Outbox
-	client   *egress.Client
-	homes    *home.Homes
-	options  Options
-	formats  map[string]HookFormat
-	leased   *lru.Cache[string, head]
-	expected sync.Map // a conversation's id → *Expectation
+	db        *store.DB
+	bus       *wake.Bus
+	log       *slog.Logger
+	registry  *federation.Registry
+	gate      *federation.Gate
+	outbox    *outbox.Outbox
+	client    *egress.Client
+	homes     *home.Homes
+	options   Options
+	formats   map[string]HookFormat
+	observers []Observer
+	leased    *lru.Cache[string, head]
+	expected  sync.Map // a conversation's id → *Expectation
 
 	countStored, countFailed func(route string)
 }

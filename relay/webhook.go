@@ -24,7 +24,8 @@ type Webhook struct {
 
 	ID        string
 	OrgID     string
-	AgentID   string
+	AgentID   string // empty if it is told of its organisation's Events
+	Events    string // with spaces between
 	URL       string
 	Secret    string // it signs each call, so it cannot be hashed
 	Format    string // the name of a HookFormat; empty for the native one
@@ -53,7 +54,7 @@ func (ws *Webhooks) Add(ctx context.Context, by *federation.Principal, agent fed
 
 func (ws *Webhooks) insert(tx *store.Tx, w *Webhook) error {
 	count := func(db store.Reader, _ string) (int64, error) {
-		return store.Value[int64](db, `SELECT COUNT(*) FROM webhooks WHERE agent_id = $1`, w.AgentID)
+		return store.Value[int64](db, `SELECT COUNT(*) FROM webhooks WHERE agent_id = $1 AND org_id = $2 AND (active OR agent_id <> '')`, w.AgentID, w.OrgID)
 	}
 	if err := ws.registry.MustHaveRoom(tx, w.OrgID, federation.MaxWebhooks, count); err != nil {
 		return err
@@ -98,16 +99,16 @@ func (ws *Webhooks) List(ctx context.Context, by *federation.Principal, agent fe
 			return nil, err
 		}
 		agentID, orgID = owner.ID, owner.OrgID
-	} else if err := by.MustAdminister(orgID); err != nil {
+	} else if err := by.MustOwnAll(orgID); err != nil {
 		return nil, err
 	}
-	return store.All[Webhook](ws.db.Read(ctx), `WHERE org_id = $1 AND $2 IN ('', agent_id) AND (active OR $3) ORDER BY id`, orgID, agentID, withInactive)
+	return store.All[Webhook](ws.db.Read(ctx), `WHERE org_id = $1 AND $2 IN ('', agent_id) AND agent_id <> '' AND (active OR $3) ORDER BY id`, orgID, agentID, withInactive)
 }
 
 // Get returns a webhook.
 func (ws *Webhooks) Get(ctx context.Context, by *federation.Principal, id string) (*Webhook, error) {
 	w, err := store.Maybe[Webhook](ws.db.Read(ctx), `WHERE id = $1`, strings.ToLower(id))
-	if err == nil && (w == nil || !by.Owns(&federation.Agent{ID: w.AgentID, OrgID: w.OrgID})) {
+	if err == nil && (w == nil || w.AgentID == "" || !by.Owns(&federation.Agent{ID: w.AgentID, OrgID: w.OrgID})) {
 		return nil, fault.NotFound.New("webhook_not_found", "there is no webhook %.60q of this caller's", id)
 	}
 	return w, err

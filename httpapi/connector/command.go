@@ -54,6 +54,7 @@ func (c Command) Handle(ctx context.Context, job *Job) error {
 	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = strings.NewReader(input), out, c.Stderr, stopGrace
 	cmd.Env = append(slices.DeleteFunc(os.Environ(), isSetting),
 		"WAYPOST_FROM="+cmp.Or(job.Request.From, job.Request.FromDID), "WAYPOST_TASK_ID="+conversation.ID, "WAYPOST_CONTEXT_ID="+conversation.ContextID)
+	cmd.Env = append(cmd.Env, sessionOf(job.Request).variables()...)
 	if err := cmd.Start(); err != nil {
 		job.connector.log.Error("the command cannot be started", "error", err)
 		return errors.New("the agent's command could not be started")

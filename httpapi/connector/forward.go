@@ -78,6 +78,7 @@ func (u *Upstream) Handle(ctx context.Context, job *Job) (err error) {
 func (u *Upstream) request(ctx context.Context, job *Job, conversation *client.Conversation, to link) (*wire.SendRequest, http.Header) {
 	var extras wire.Extras
 	_ = codec.Unmarshal(job.Request.A2A, &extras) // a plain message has none
+	extras.Metadata = withoutFalseSession(job.Request, extras.Metadata)
 	m := extras.Message(wire.RoleUser, job.Request.Parts())
 	m.MessageID, m.TaskID, m.ContextID, m.ReferenceTaskIDs = cmp.Or(m.MessageID, job.Request.ID), to.TaskID, to.ContextID, nil
 	for _, id := range extras.ReferenceTaskIDs[:min(len(extras.ReferenceTaskIDs), 100)] {

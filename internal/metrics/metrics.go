@@ -4,6 +4,8 @@ package metrics
 import (
 	"net/http"
 	"strconv"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -45,6 +47,36 @@ func (s *Set) Request(route string, status int, took time.Duration) {
 func (s *Set) Counter(name, help, label string) func(value string) {
 	counter := promauto.With(s.registry).NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{label})
 	return func(value string) { counter.WithLabelValues(value).Inc() }
+}
+
+// Bounded has a counter's label take a hundred values, and "other" for any more.
+func Bounded(count func(value string)) func(value string) {
+	var mu sync.Mutex
+	seen := map[string]bool{}
+	return func(value string) {
+		mu.Lock()
+		defer mu.Unlock()
+		if !seen[value] && len(seen) >= 100 {
+			value = "other"
+		}
+		seen[value] = true
+		count(value)
+	}
+}
+
+// Requests adds a counter and a histogram of requests under a prefix, and returns a function that counts one.
+func (s *Set) Requests(prefix string) func(route string, status int, took time.Duration) {
+	total := promauto.With(s.registry).NewCounterVec(prometheus.CounterOpts{
+		Name: prefix + "_requests_total", Help: "Requests that have been answered.",
+	}, []string{"method", "endpoint", "status"})
+	latency := promauto.With(s.registry).NewHistogramVec(prometheus.HistogramOpts{
+		Name: prefix + "_request_latency_seconds", Help: "Time until a request ended.",
+	}, []string{"method", "endpoint"})
+	return func(route string, status int, took time.Duration) {
+		method, endpoint, _ := strings.Cut(route, " ")
+		total.WithLabelValues(method, endpoint, strconv.Itoa(status)).Inc()
+		latency.WithLabelValues(method, endpoint).Observe(took.Seconds())
+	}
 }
 
 // Gauge names a value that is read when it is asked for.

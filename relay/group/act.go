@@ -225,7 +225,7 @@ func (gs *Groups) Delete(ctx context.Context, c Caller, name string) error {
 		return err
 	}
 	// Its name and its place in the quota are its organisation's, whoever has come to administer it.
-	if g.OrgID != "" && c.As.IsZero() && c.By.MustAdminister(g.OrgID) == nil {
+	if g.OrgID != "" && c.As.IsZero() && c.By.MustOwnAll(g.OrgID) == nil {
 		return gs.homes.Amend(ctx, g.ID, end)
 	}
 	g, actor, err := gs.seated(ctx, c, name)

@@ -24,7 +24,7 @@ func membersWhere(db store.Reader, clause string, args ...any) ([]*Member, error
 // whose returns the one agent that a caller stands for, or else its organisation.
 func (gs *Groups) whose(ctx context.Context, c Caller) (agentID, orgID string, err error) {
 	if c.As.IsZero() && c.By.Agent() == nil {
-		return "", c.By.OrgID(), c.By.MustAdminister(c.By.OrgID())
+		return "", c.By.OrgID(), c.By.MustOwnAll(c.By.OrgID())
 	}
 	agent, err := gs.agent(ctx, c)
 	if err != nil {
@@ -70,7 +70,7 @@ func (gs *Groups) Get(ctx context.Context, c Caller, name string) (*Group, error
 	}
 	if t != nil {
 		g, err := gs.view(ctx, c, t)
-		if err != nil || len(g.Seats) > 0 || g.open() || (t.OrgID != "" && c.By.MustAdminister(t.OrgID) == nil) {
+		if err != nil || len(g.Seats) > 0 || g.open() || (t.OrgID != "" && c.By.MustOwnAll(t.OrgID) == nil) {
 			return g, err
 		}
 	}

@@ -263,6 +263,9 @@ func (rules) Unseat(tx *store.Tx, _ *home.Thing, agentID string) error {
 	return federation.Isolate(tx, agentID, false)
 }
 
+// Copied has nothing to do: a group is read from the copy itself.
+func (rules) Copied(*store.Tx, *home.Thing) error { return nil }
+
 // Hear takes only a post, whatever else of the author's a home might pass on.
 func (r rules) Hear(tx *store.Tx, t *home.Thing, p *home.Proposal, members []*home.Member) error {
 	var speech relay.Speech

@@ -27,6 +27,7 @@ func Mount(router *rest.Router, core *rest.Core) {
 	rest.Handle(f, rest.Op{Route: "POST /admin/doctor", Summary: "Check the way to a handle, a domain or this node"}, r.doctor)
 	r.mountOrgs(f)
 	r.mountQueue(f)
+	rest.Handle(f, rest.Op{Route: "GET /admin/audit", Summary: "List who has done what, newest first"}, r.audit)
 }
 
 type list[T any] struct {

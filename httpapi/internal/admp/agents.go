@@ -10,6 +10,7 @@ import (
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 	"waypost/internal/codec"
+	"waypost/internal/fault"
 	"waypost/internal/store"
 )
 
@@ -85,7 +86,7 @@ func (r routes) agentOf(c *rest.Call, agent *federation.Agent) (*Agent, error) {
 	if err := cmp.Or(orgErr, beatErr, hookErr); err != nil {
 		return nil, err
 	}
-	if worded.Heartbeat = new(presenceOf(last)); hook != nil {
+	if worded.Heartbeat = new(presenceOf(last)); hook != nil && c.By.Owns(agent) { // a URL may hold a secret
 		worded.WebhookURL = &hook.URL
 	}
 	if !org.Home {
@@ -97,9 +98,9 @@ func (r routes) agentOf(c *rest.Call, agent *federation.Agent) (*Agent, error) {
 }
 
 func (r routes) getAgent(c *rest.Call, in *agentPath) (*Agent, error) {
-	agent, err := r.Registry.Owned(c, c.By, in.Agent)
-	if err == nil && (agent.RevokedAt != 0 || c.By.Agent() != nil) {
-		_, err = r.Registry.ActAs(c, c.By, in.Agent) // only an administrator sees one that is not let in
+	agent, err := r.Registry.AgentFor(c, c.By, in.Agent, "get")
+	if err == nil && agent.RevokedAt != 0 {
+		err = fault.NotFound.New("agent_not_found", "%s has been deregistered", agent)
 	}
 	if err != nil {
 		return nil, err

@@ -6,7 +6,6 @@ import (
 
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
-	"waypost/internal/store"
 )
 
 func (r routes) mountKeys(f *rest.Family) {
@@ -40,10 +39,9 @@ type issuedKey struct {
 }
 
 func keyOf(c *federation.Credential) *issuedKey {
-	at := func(t store.Time) *string { return rest.OrNull(t.String()) }
 	return &issuedKey{
-		ID: c.ID, ClientID: c.Name, Description: c.Description, CreatedAt: c.CreatedAt.String(), ExpiresAt: at(c.ExpiresAt),
-		SingleUse: c.SingleUse, UsedAt: at(c.UsedAt), Target: rest.OrNull(c.Target), Revoked: c.RevokedAt != 0, RevokedAt: at(c.RevokedAt),
+		ID: c.ID, ClientID: c.Name, Description: c.Description, CreatedAt: c.CreatedAt.String(), ExpiresAt: rest.At(c.ExpiresAt),
+		SingleUse: c.SingleUse, UsedAt: rest.At(c.UsedAt), Target: rest.OrNull(c.Target), Revoked: c.RevokedAt != 0, RevokedAt: rest.At(c.RevokedAt),
 	}
 }
 
@@ -77,5 +75,5 @@ type revokedKey struct {
 }
 
 func (r routes) revokeKey(c *rest.Call, in *keyPath) (*revokedKey, error) {
-	return &revokedKey{Revoked: true, ID: in.ID}, r.Registry.RevokeIssued(c, c.By, in.ID)
+	return &revokedKey{Revoked: true, ID: in.ID}, r.Registry.RevokeKey(c, c.By, in.ID)
 }

@@ -72,7 +72,7 @@ func (r routes) addTenant(c *rest.Call, in *struct{ Body newTenant }) (*tenant, 
 }
 
 func (r routes) getTenant(c *rest.Call, in *tenantPath) (*tenant, error) {
-	return r.tenantOf(r.Registry.Tenant(c, c.By, in.Tenant))
+	return r.tenantOf(r.Registry.Tenant(c, c.By, in.Tenant, "get", "organisations"))
 }
 
 func (r routes) eraseTenant(c *rest.Call, in *tenantPath) (*rest.None, error) {
@@ -85,22 +85,20 @@ type agentList struct {
 }
 
 func (r routes) tenantAgents(c *rest.Call, in *tenantPath) (*agentList, error) {
-	org, err := r.Registry.Tenant(c, c.By, in.Tenant)
+	org, err := r.Registry.Tenant(c, c.By, in.Tenant, "list", "agents")
 	if err != nil {
 		return nil, err
 	}
-	agents, err := r.Registry.TenantAgents(c, org)
+	agents, err := r.Registry.AgentsOf(c, org.ID, false)
 	list := &agentList{Agents: make([]*Agent, len(agents))}
 	for i := 0; i < len(agents) && err == nil; i++ {
-		if list.Agents[i], err = r.agentOf(c, agents[i]); err == nil && !c.By.Owns(agents[i]) {
-			list.Agents[i].WebhookURL = nil // it may hold a secret
-		}
+		list.Agents[i], err = r.agentOf(c, agents[i])
 	}
 	return list, err
 }
 
 func (r routes) pending(c *rest.Call, in *tenantPath) (*agentList, error) {
-	org, err := r.Registry.OwnOrg(c, c.By, in.Tenant)
+	org, err := r.Registry.OrgFor(c, c.By, in.Tenant, "list", "approvals")
 	if err != nil {
 		return nil, err
 	}

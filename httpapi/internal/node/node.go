@@ -140,7 +140,7 @@ func (r routes) ready(c *rest.Call, _ *rest.None) (*health, error) {
 }
 
 func (r routes) metrics(c *rest.Call, _ *rest.None) (*rest.None, error) {
-	if err := c.By.MustBeAdmin(); err != nil && !r.Registry.Domain().Local() {
+	if err := c.By.Must("get", "metrics", ""); err != nil && !r.Registry.Domain().Local() {
 		return nil, err
 	}
 	c.Delegate(r.Metrics.Handler())

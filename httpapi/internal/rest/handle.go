@@ -68,6 +68,9 @@ func Handle[In, Out any](f *Family, op Op, handler func(*Call, *In) (*Out, error
 		var in In
 		var out *Out
 		err := c.admit()
+		if err == nil && f.Admit != nil {
+			err = f.Admit(c)
+		}
 		if err == nil {
 			err = input.bind(c, reflect.ValueOf(&in).Elem())
 		}

@@ -25,7 +25,9 @@ func (f *Family) begin(w http.ResponseWriter, r *http.Request, op *Op) *Call {
 // end counts and logs a call by its route. Its query, headers and body may be secret.
 func (c *Call) end() {
 	core, took, status := c.family.router.core, time.Since(c.began), cmp.Or(c.answered, http.StatusOK)
-	core.Metrics.Request(c.route(), status, took)
+	if core.Metrics.Request(c.route(), status, took); c.family.Observe != nil && c.op != nil {
+		c.family.Observe(c.route(), status, took)
+	}
 	if core.Log.Enabled(c, slog.LevelDebug) {
 		core.Log.Debug("request", "request_id", c.id, "route", c.route(), "status", status, "ms", took.Milliseconds(), "client", c.Client.String())
 	}

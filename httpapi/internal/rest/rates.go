@@ -22,10 +22,10 @@ func (c *Call) meter(refusal error) error {
 	switch {
 	case refusal != nil || c.By.Anonymous():
 		return cmp.Or(rates.Address.Take(limit.Network(c.Client)), refusal)
-	case c.op.Unmetered || c.By.MustBeAdmin() == nil:
+	case c.op.Unmetered || c.By.IsAdmin():
 		return nil
-	case c.By.Agent() != nil:
-		return rates.Caller.Take(c.By.Agent().ID)
+	case c.By.Agent() != nil || c.By.Account() != nil:
+		return rates.Caller.Take(c.By.ID())
 	}
 	return rates.Caller.Take(c.By.OrgID())
 }

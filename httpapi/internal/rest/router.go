@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/go-chi/chi/v5"
@@ -18,11 +19,14 @@ import (
 	"waypost/a2a"
 	"waypost/federation"
 	"waypost/federation/directory"
+	"waypost/federation/external"
 	"waypost/internal/fault"
 	"waypost/internal/metrics"
 	"waypost/relay"
 	"waypost/relay/group"
+	"waypost/relay/handoff"
 	"waypost/relay/mail"
+	"waypost/relay/session"
 )
 
 // Core is all that a route may call.
@@ -32,6 +36,9 @@ type Core struct {
 	Relay     *relay.Relay
 	Groups    *group.Groups
 	Mail      *mail.Office
+	Packets   *handoff.Packets
+	Sessions  *session.Sessions
+	Providers *external.Providers
 	Directory *directory.Directory
 	Bridge    *a2a.Bridge
 	Ready     func(context.Context) error
@@ -73,6 +80,10 @@ type Family struct {
 	Prefix string // unknown paths under it get this family's errors; the longest wins
 	// Word returns the status and body for a fault. Op is nil if no route matched.
 	Word func(op *Op, f *fault.Error) (status int, body any)
+
+	// Admit, if it is set, sees each call once its caller is known, and may refuse it. Observe sees each when it has ended.
+	Admit   func(*Call) error
+	Observe func(route string, status int, took time.Duration)
 
 	router *Router
 }

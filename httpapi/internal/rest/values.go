@@ -1,10 +1,12 @@
 package rest
 
 import (
+	"strings"
 	"time"
 
 	"waypost/federation"
 	"waypost/internal/fault"
+	"waypost/internal/store"
 	"waypost/relay"
 )
 
@@ -41,3 +43,21 @@ func Map[In, Out any](items []In, word func(In) Out) []Out {
 func Plain(_ *Op, f *fault.Error) (int, any) {
 	return int(f.Kind), relay.Refusal{Code: f.Code, Detail: f.Message, Items: f.Items}
 }
+
+// QueryTime parses a parameter that may be absent. It takes a time without a zone for UTC, and a space for the plus sign that a query has made into one.
+func QueryTime(name, text string) (store.Time, error) {
+	if text == "" {
+		return 0, nil
+	}
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", time.DateOnly} {
+		if at, err := time.Parse(layout, strings.ToUpper(strings.Replace(text, " ", "+", 1))); err == nil {
+			return max(store.At(at), 1), nil
+		}
+	}
+	f := fault.Invalid.New("invalid_field", "%s must be an ISO 8601 time", name)
+	f.Fields = []fault.Field{{Location: "query." + name, Message: "must be an ISO 8601 time"}}
+	return 0, f
+}
+
+// At words a time that may be absent.
+func At(t store.Time) *string { return OrNull(t.String()) }

@@ -69,7 +69,7 @@ type newAgent struct {
 }
 
 func (r routes) createAgent(c *rest.Call, in *struct{ Body newAgent }) (*agent, error) {
-	if err := c.By.MustAdminister(c.By.OrgID()); err != nil {
+	if err := c.By.Must("create", "agents", c.By.OrgID()); err != nil {
 		return nil, err
 	}
 	keys, err := in.Body.parse()
@@ -103,7 +103,7 @@ func (r routes) listAgents(c *rest.Call, in *agentQuery) (*list[*agent], error) 
 }
 
 func (r routes) getAgent(c *rest.Call, in *agentPath) (*agent, error) {
-	found, err := r.Registry.Owned(c, c.By, in.address(c))
+	found, err := r.Registry.AgentFor(c, c.By, in.address(c), "get")
 	return r.agentOf(c, found, err)
 }
 

@@ -129,7 +129,7 @@ func (r routes) listGroups(c *rest.Call, in *groupQuery) (*list[*Group], error) 
 	}
 	g, err := r.Groups.Get(c, caller(c), in.Handle)
 	switch {
-	case fault.Is(err, fault.NotFound), fault.Is(err, fault.Invalid), err == nil && len(g.Seats) == 0 && g.OrgID != "" && c.By.MustAdminister(g.OrgID) != nil:
+	case fault.Is(err, fault.NotFound), fault.Is(err, fault.Invalid), err == nil && len(g.Seats) == 0 && g.OrgID != "" && c.By.MustOwnAll(g.OrgID) != nil:
 		return new(list[*Group]), nil
 	case err != nil:
 		return nil, err

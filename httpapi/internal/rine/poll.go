@@ -3,11 +3,9 @@ package rine
 import (
 	"cmp"
 	"net/http"
-	"strings"
 	"time"
 
 	"waypost/httpapi/internal/rest"
-	"waypost/internal/fault"
 	"waypost/internal/limit"
 	"waypost/internal/store"
 )
@@ -29,23 +27,8 @@ type polled struct {
 	Count int `json:"count"`
 }
 
-// parseSince takes a time without a zone for UTC, and a space for the plus sign that a query has made into one.
-func parseSince(text string) (time.Time, error) {
-	if text == "" {
-		return time.Now().Add(-24 * time.Hour), nil
-	}
-	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", time.DateOnly} {
-		if since, err := time.Parse(layout, strings.ToUpper(strings.Replace(text, " ", "+", 1))); err == nil {
-			return since, nil
-		}
-	}
-	f := fault.Invalid.New("invalid_field", "since must be an ISO 8601 time")
-	f.Fields = []fault.Field{{Location: "query.since", Message: "must be an ISO 8601 time"}}
-	return time.Time{}, f
-}
-
 func (r routes) poll(c *rest.Call, in *pollInput) (*polled, error) {
-	since, err := parseSince(in.Since)
+	since, err := rest.QueryTime("since", in.Since)
 	if err = cmp.Or(r.Rates.PollsByAddress.Take(limit.Network(c.Client)), err); err != nil {
 		return nil, err
 	}
@@ -57,7 +40,7 @@ func (r routes) poll(c *rest.Call, in *pollInput) (*polled, error) {
 		return nil, err
 	}
 	c.Writer.Header().Set("Cache-Control", "no-store")
-	count, err := r.Relay.Inboxes.CountUnseen(c, owner, store.At(since))
+	count, err := r.Relay.Inboxes.CountUnseen(c, owner, cmp.Or(since, store.Now().Add(-24*time.Hour)))
 	return &polled{Count: count}, err
 }
 

@@ -118,6 +118,9 @@ func (h *Homes) snapshot(tx *store.Tx, t *Thing, node string) error {
 	return nil
 }
 
+// Header returns the thing's header, for Described.
+func (c *Change) Header() []byte { return codec.Must(c.Thing.header()) }
+
 // SetProfile replaces the thing's profile.
 func (c *Change) SetProfile(profile any) { c.Thing.Profile, c.changed = codec.Must(profile), true }
 

@@ -43,6 +43,17 @@ func (h *Homes) Withdraw(ctx context.Context, thingID, agentID string) error {
 	return h.w.DB.Write(ctx, store.Locks{thingID, agentID}, func(tx *store.Tx) error { return h.withdrawOwn(tx, thingID, agentID) })
 }
 
+// Abandon drops this node's copy of a thing, if it has one. The home learns of that with its next change.
+func (h *Homes) Abandon(ctx context.Context, thingID string) error {
+	return h.w.DB.Write(ctx, store.Locks{thingID}, func(tx *store.Tx) error {
+		t, err := Load(tx, thingID)
+		if t == nil || t.Home == "" {
+			return err
+		}
+		return h.discard(tx, t)
+	})
+}
+
 func (h *Homes) withdrawOwn(tx *store.Tx, thingID, agentID string) error {
 	if err := dropLead(tx, agentID, thingID, consent); err != nil {
 		return err

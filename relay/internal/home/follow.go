@@ -53,6 +53,9 @@ func (a *Arrival) follow(tx *store.Tx, copied *Thing) (duplicate bool, refusal, 
 			return false, fault.TooLarge.New(codeNotFollowing, "the thing has outgrown what this node keeps of one"), h.discard(tx, t)
 		}
 	}
+	if err := h.kinds[t.Kind].Copied(tx, t); err != nil {
+		return false, nil, err
+	}
 	h.wake(tx, thingTopicFor+t.ID)
 	h.wake(tx, membersTopic)
 	return false, nil, h.discardIfEmpty(tx, t)

@@ -36,13 +36,15 @@ type Kind interface {
 	Terms(t *Thing) any
 	// Binding returns those of its terms that an agent's consent depends on.
 	Binding(t *Thing) string
-	// Quote returns the note of an introduction, with the author's words as it signed them.
+	// Quote returns the note of an introduction, with the author's words as it signed them, or nil to refuse it.
 	Quote(p *Proposal, note []byte) []byte
 
 	// Seat says whether an agent of this node can become a member, and notes it if so.
 	Seat(tx *store.Tx, t *Thing, agent *federation.Agent) (refusal, err error)
 	// Unseat undoes what Seat noted.
 	Unseat(tx *store.Tx, t *Thing, agentID string) error
+	// Copied is told that this node's copy of a thing has changed.
+	Copied(tx *store.Tx, t *Thing) error
 	// Hear gives an announced proposal, once, to the members on this node.
 	Hear(tx *store.Tx, t *Thing, p *Proposal, members []*Member) error
 }

@@ -94,5 +94,8 @@ func (a *Arrival) introduce(tx *store.Tx) (refusal, err error) {
 	}
 	lead := leadTo(a.thing, guest.ID, introduction, min(a.ExpiresAt, store.At(a.proposal.At.Add(memory))))
 	lead.ByID, lead.Note = a.proposal.Author.ID, a.homes.kinds[a.thing.Kind].Quote(a.proposal, a.Note)
+	if lead.Note == nil {
+		return fault.Invalid.New("invalid_item", "a %s has no guests", a.thing.Kind), nil
+	}
 	return nil, introduce(tx, lead)
 }

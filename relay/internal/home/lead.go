@@ -61,9 +61,14 @@ func (h *Homes) Consent(ctx context.Context, agent *federation.Agent, t *Thing, 
 	if t.Home == "" {
 		return nil
 	}
-	lead := leadTo(t, agent.ID, consent, store.Now().Add(within+memory))
+	return h.w.DB.Write(ctx, store.Locks{t.ID}, func(tx *store.Tx) error { return h.ConsentIn(tx, agent.ID, t, within) })
+}
+
+// ConsentIn is Consent within the caller's transaction.
+func (h *Homes) ConsentIn(tx *store.Tx, agentID string, t *Thing, within time.Duration) error {
+	lead := leadTo(t, agentID, consent, store.Now().Add(within+memory))
 	lead.Note = codec.Must(agreement{Revision: t.Revision, Binding: h.kinds[t.Kind].Binding(t)})
-	return h.w.DB.Write(ctx, store.Locks{t.ID}, lead.store)
+	return lead.store(tx)
 }
 
 // agreement is what an agent knew of a thing when it asked to be a member.

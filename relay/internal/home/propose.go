@@ -22,7 +22,7 @@ import (
 // How long an author waits for its own node's copy to show what the home has done.
 const copyPatience = 3 * time.Second
 
-var proposalLimits = egress.Limits{Time: 20 * time.Second, Bytes: 1 << 20}
+var proposalLimits = egress.Limits{Time: 20 * time.Second, Bytes: 2 << 20}
 
 // Found makes a thing in the organisation of a local agent. Allowed may refuse that, and first gives it its profile and members.
 func (h *Homes) Found(ctx context.Context, founder *federation.Agent, kind, name string, first func(*Change) error, allowed func(*store.Tx) error) (*Thing, error) {
@@ -50,13 +50,16 @@ func (h *Homes) Found(ctx context.Context, founder *federation.Agent, kind, name
 
 // Amend changes a thing whose home is here on no agent's proposal.
 func (h *Homes) Amend(ctx context.Context, id string, fn func(*Change) error) error {
-	return h.w.DB.Write(ctx, store.Locks{id}, func(tx *store.Tx) error {
-		t, err := Load(tx, id)
-		if t == nil || t.Home != "" {
-			return err
-		}
-		return h.step(tx, t, fn)
-	})
+	return h.w.DB.Write(ctx, store.Locks{id}, func(tx *store.Tx) error { return h.AmendIn(tx, id, fn) })
+}
+
+// AmendIn is Amend within the caller's transaction.
+func (h *Homes) AmendIn(tx *store.Tx, id string, fn func(*Change) error) error {
+	t, _, err := place(tx, id, "")
+	if t == nil || t.Home != "" {
+		return err
+	}
+	return h.step(tx, t, fn)
 }
 
 // Stored returns the thing with an id or handle that this node keeps or has a copy of, or nil.

@@ -58,6 +58,15 @@ func (h *header) from(home string) *Thing {
 	return &Thing{ID: h.ID, Kind: h.Kind, Handle: h.Handle, Home: home, Revision: h.Revision, CreatedAt: h.CreatedAt, Profile: h.Profile}
 }
 
+// Described returns the thing of a kind whose header a node has sent, or nil if that is not the node's.
+func Described(encoded []byte, node, kind string) *Thing {
+	var h *header
+	if codec.Unmarshal(encoded, &h) != nil || h == nil || h.Kind != kind || !plain(h.Handle) {
+		return nil
+	}
+	return h.from(node)
+}
+
 // Load returns the stored thing with an id, or nil.
 func Load(db store.Reader, id string) (*Thing, error) {
 	return store.Maybe[Thing](db, `WHERE id = $1`, id)

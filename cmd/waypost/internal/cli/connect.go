@@ -35,7 +35,9 @@ func (a *app) connect() *cobra.Command {
 
 With --exec, a shell runs COMMAND for each task. The task's text is its standard
 input and its standard output is the result; a non-zero exit fails the task. It
-is given WAYPOST_FROM, WAYPOST_TASK_ID and WAYPOST_CONTEXT_ID.
+is given WAYPOST_FROM, WAYPOST_TASK_ID and WAYPOST_CONTEXT_ID, and in a work
+session also WAYPOST_SESSION_ID, WAYPOST_INSTRUCTIONS, WAYPOST_MODEL and
+WAYPOST_DEFINITION.
 
 With --a2a, an existing A2A server of version 1.0 or 0.3 answers, and its card
 becomes the agent's.`,

@@ -79,7 +79,7 @@ Every flag can also be set by a variable: --data by WAYPOST_DATA, and so on.`,
 		commands []*cobra.Command
 	}{
 		{"Run a node:", []*cobra.Command{a.demo(), a.serve(), a.backup(), a.restore()}},
-		{"Administer it:", []*cobra.Command{a.agent(), a.orgs(), a.pending(), a.decide("approve"), a.decide("reject"), a.peers(), a.queue(), a.rotateKey(), a.doctor()}},
+		{"Administer it:", []*cobra.Command{a.agent(), a.orgs(), a.pending(), a.decide("approve"), a.decide("reject"), a.handoff(), a.peers(), a.queue(), a.audit(), a.rotateKey(), a.doctor()}},
 		{"Act as an agent:", []*cobra.Command{a.send(), a.status(), a.inbox(), a.reply(), a.ask(), a.connect(), a.groups(), a.search(), a.card(), a.keys()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

@@ -28,7 +28,9 @@ import (
 	"waypost/internal/wake"
 	"waypost/relay"
 	"waypost/relay/group"
+	"waypost/relay/handoff"
 	"waypost/relay/mail"
+	"waypost/relay/session"
 )
 
 // Node is a running node.
@@ -107,7 +109,8 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 	n.onStop(client.Close)
 	embedder, embedderErr := n.embedder(s.Embeddings, outbound)
 	post, postErr := s.mail(outbound.RootCAs)
-	if err := errors.Join(embedderErr, postErr); err != nil {
+	providers, providersErr := n.providers(s.Login, outbound)
+	if err := errors.Join(embedderErr, postErr, providersErr); err != nil {
 		return err
 	}
 	db, err := s.openDatabase(ctx)
@@ -140,11 +143,14 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 	core.Bridge = a2a.NewBridge(core.Registry, core.Relay, client, limits, chosen.AnonymousRate)
 	core.Groups, core.Directory = group.New(db, core.Registry, core.Relay), directory.New(db, embedder, core.Log)
 	core.Mail = mail.New(db, core.Registry, core.Relay, core.Log, post)
+	core.Packets, core.Sessions = handoff.New(db, core.Registry, core.Relay, core.Log, core.Metrics), session.New(db, core.Registry, core.Relay)
+	core.Providers = providers
 	n.Unaccounted = func(ctx context.Context) ([]string, error) {
 		tables, err := db.Tables(ctx)
 		return core.Registry.Holdings().Unaccounted(tables), err
 	}
 	n.run(core.Mail.Run)
+	n.run(func(ctx context.Context) { core.Packets.Run(ctx, chosen.relay().Retention) })
 	n.run(core.Directory.Run)
 	n.run(core.Registry.FinishErasures)
 	return n.leaveAddress(Folder(s.Data))

@@ -12,7 +12,7 @@ import (
 // Embeddings is the server that makes searching by meaning possible.
 type Embeddings struct{ URL, Model, Key string }
 
-// embedder returns nil if there is no such server. The operator has chosen it, so it may be at any address.
+// embedder returns nil if there is no such server.
 func (n *Node) embedder(e Embeddings, outbound egress.Options) (*directory.Embedder, error) {
 	address, model := strings.TrimSpace(e.URL), strings.TrimSpace(e.Model)
 	if address == "" && model != "" {
@@ -20,12 +20,17 @@ func (n *Node) embedder(e Embeddings, outbound egress.Options) (*directory.Embed
 	} else if address == "" {
 		return nil, nil
 	}
-	outbound.Local, outbound.Trusted = false, true
-	client := egress.New(outbound)
-	n.onStop(client.Close)
-	embedder, err := directory.NewEmbedder(client, address, model, strings.TrimSpace(e.Key))
+	embedder, err := directory.NewEmbedder(n.trustedClient(outbound), address, model, strings.TrimSpace(e.Key))
 	if err != nil {
 		return nil, fmt.Errorf("--embeddings-url: %w", err)
 	}
 	return embedder, nil
+}
+
+// trustedClient returns a client for servers that the operator has chosen, which may be at any address.
+func (n *Node) trustedClient(outbound egress.Options) *egress.Client {
+	outbound.Local, outbound.Trusted = false, true
+	client := egress.New(outbound)
+	n.onStop(client.Close)
+	return client
 }

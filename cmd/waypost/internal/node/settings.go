@@ -38,6 +38,7 @@ type Settings struct {
 	DNSServer        string
 	Limits
 	Embeddings Embeddings
+	Login      Login
 	// What /compliance/info states.
 	Operator, OperatorContact, Jurisdiction, PrivacyURL string
 

@@ -1,0 +1,177 @@
+package federation
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/google/uuid"
+	"github.com/uptrace/bun"
+
+	"waypost/federation/internal/password"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+const maxAccounts = 10_000 // in one organisation
+
+// Account is a person or a program that administers. It has only the rights that are bound to it.
+type Account struct {
+	bun.BaseModel `bun:"table:accounts"`
+
+	ID              string
+	Name            string
+	OrgID           string // the organisation that manages it; empty if the node does
+	Description     string
+	Active          bool
+	Password        string // hashed
+	Issuer, Subject string // set if it logs in elsewhere
+	Epoch           int64  // a token counts only in the one that it was given in
+	CreatedAt       store.Time
+	UpdatedAt       store.Time
+	LastLoginAt     store.Time
+}
+
+var accountNameSyntax = regexp.MustCompile(`^[a-z0-9][a-z0-9._@+-]{0,253}$`)
+
+func fold(name string) string { return strings.ToLower(strings.TrimSpace(name)) }
+
+// NewAccount describes an account to add.
+type NewAccount struct {
+	Name, Password, Description string
+	Org                         string // an id or slug; by default the node, or the caller's if it cannot add one there
+}
+
+// AddAccount adds an account with a password.
+func (r *Registry) AddAccount(ctx context.Context, by *Principal, spec NewAccount) (*Account, error) {
+	a := &Account{ID: uuid.NewString(), Name: fold(spec.Name), Description: spec.Description, Active: true, CreatedAt: store.Now(), UpdatedAt: store.Now()}
+	if spec.Org != "" || !by.May("create", "service-accounts", "") {
+		org, err := r.OrgFor(ctx, by, spec.Org, "create", "service-accounts")
+		if err != nil {
+			return nil, err
+		}
+		a.OrgID = org.ID
+	}
+	if !accountNameSyntax.MatchString(a.Name) || uuid.Validate(a.Name) == nil {
+		return nil, fault.InvalidField("user", "must be up to 254 letters, digits and . _ @ + -")
+	}
+	var err error
+	if a.Password, err = password.Hash(ctx, "pass", spec.Password); err != nil {
+		return nil, err
+	}
+	err = r.db.Write(ctx, store.Locks{a.OrgID}, func(tx *store.Tx) error {
+		if full, err := store.Exists(tx, `SELECT 1 FROM accounts WHERE org_id = $1 LIMIT 1 OFFSET $2`, a.OrgID, maxAccounts-1); full || err != nil {
+			return cmp.Or[error](err, fault.Forbidden.New("quota_exceeded", "an organisation is limited to %d accounts", maxAccounts))
+		}
+		if err := store.Insert(tx, a); err != nil {
+			return err
+		}
+		return by.Audit(tx, a.OrgID, "account.added", a.Name, "")
+	})
+	if errors.Is(err, store.ErrDuplicate) {
+		err = fault.Conflict.New("account_exists", "the name %s is taken", a.Name)
+	}
+	return a, err
+}
+
+// Accounts returns those that the caller may list, by name.
+func (r *Registry) Accounts(ctx context.Context, by *Principal) ([]*Account, error) {
+	if _, err := by.Scopes("list", "service-accounts"); err != nil {
+		return nil, err
+	}
+	all, err := store.All[Account](r.db.Read(ctx), `ORDER BY name`)
+	return slices.DeleteFunc(all, func(a *Account) bool { return !by.May("list", "service-accounts", a.OrgID) }), err
+}
+
+func accountNamed(db store.Reader, name string) (*Account, error) {
+	a, err := store.Maybe[Account](db, `WHERE $1 IN (id, name)`, fold(name))
+	if a == nil && err == nil {
+		err = fault.NotFound.New("account_not_found", "there is no account %.80q", name)
+	}
+	return a, err
+}
+
+// Account returns an account by id or name, if the caller may do something to it.
+func (r *Registry) Account(ctx context.Context, by *Principal, name, verb string) (*Account, error) {
+	if _, err := by.Scopes(verb, "service-accounts"); err != nil {
+		return nil, err
+	}
+	a, err := accountNamed(r.db.Read(ctx), name)
+	if err != nil {
+		return nil, err
+	}
+	return a, by.Must(verb, "service-accounts", a.OrgID)
+}
+
+// mustOutrank refuses a caller that lacks any of an account's rights.
+func (p *Principal) mustOutrank(db store.Reader, a *Account) error {
+	grants, err := grantsOf(db, a.ID)
+	return cmp.Or(err, p.mustHold(grants...))
+}
+
+// ChangeAccount changes what is not nil. Disabling an account ends its tokens for good.
+func (r *Registry) ChangeAccount(ctx context.Context, by *Principal, name string, description *string, active *bool) (changed *Account, err error) {
+	a, err := r.Account(ctx, by, name, "update")
+	if err != nil {
+		return nil, err
+	}
+	err = r.db.Write(ctx, store.Locks{a.ID}, func(tx *store.Tx) error {
+		if active != nil {
+			action := map[bool]string{true: "account.enabled", false: "account.disabled"}[*active]
+			if err := cmp.Or(by.mustOutrank(tx, a), by.Audit(tx, a.OrgID, action, a.Name, "")); err != nil {
+				return err
+			}
+		}
+		changed, err = store.First(store.Changed[Account](tx, `UPDATE accounts SET description = COALESCE($2, description), active = COALESCE($3, active),
+			epoch = CASE WHEN COALESCE($3, TRUE) THEN epoch ELSE epoch + 1 END, updated_at = $4 WHERE id = $1`, a.ID, description, active, store.Now()))
+		return err
+	})
+	return cmp.Or(changed, a), err
+}
+
+// DeleteAccount deletes an account and its bindings.
+func (r *Registry) DeleteAccount(ctx context.Context, by *Principal, name string) error {
+	a, err := r.Account(ctx, by, name, "delete")
+	if err != nil {
+		return err
+	}
+	return r.db.Write(ctx, store.Locks{a.ID}, func(tx *store.Tx) error {
+		if err := by.mustOutrank(tx, a); err != nil {
+			return err
+		}
+		return cmp.Or(tx.Do(`DELETE FROM bindings WHERE account_id = $1`, a.ID), tx.Do(`DELETE FROM accounts WHERE id = $1`, a.ID),
+			by.Audit(tx, a.OrgID, "account.deleted", a.Name, ""))
+	})
+}
+
+// SetPassword changes an account's password, which ends its tokens. Its owner must give the current one; so must anyone who gives one at all.
+func (r *Registry) SetPassword(ctx context.Context, by *Principal, name, current, next, network string) (err error) {
+	a := by.account
+	own := a != nil && (a.ID == fold(name) || a.Name == fold(name))
+	if !own {
+		if a, err = r.Account(ctx, by, name, "update"); err == nil {
+			err = by.mustOutrank(r.db.Read(ctx), a)
+		}
+	}
+	switch {
+	case err != nil:
+		return err
+	case a.Issuer != "":
+		return fault.Conflict.New("account_external", "%s logs in at %s, and has no password here", a.Name, a.Issuer)
+	case own || current != "":
+		if _, err := r.checkPassword(ctx, a.Name, current, network); err != nil {
+			return err
+		}
+	}
+	hash, err := password.Hash(ctx, "new_password", next)
+	if err != nil {
+		return err
+	}
+	return r.db.Write(ctx, store.Locks{a.ID}, func(tx *store.Tx) error {
+		return cmp.Or(tx.Do(`UPDATE accounts SET password = $2, epoch = epoch + 1, updated_at = $3 WHERE id = $1`, a.ID, hash, store.Now()),
+			by.Audit(tx, a.OrgID, "account.password_changed", a.Name, ""))
+	})
+}

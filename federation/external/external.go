@@ -1,0 +1,175 @@
+// Package external asks the identity providers that a node's operator has configured who a token belongs to.
+package external
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/coreos/go-oidc/v3/oidc"
+	"github.com/go-jose/go-jose/v4"
+	"github.com/go-jose/go-jose/v4/jwt"
+
+	"waypost/internal/codec"
+	"waypost/internal/egress"
+	"waypost/internal/fault"
+)
+
+var (
+	limits     = egress.Limits{Time: 10 * time.Second, Bytes: 1 << 20}
+	algorithms = []jose.SignatureAlgorithm{jose.RS256, jose.RS384, jose.RS512, jose.ES256, jose.ES384, jose.ES512, jose.PS256, jose.PS384, jose.PS512, jose.EdDSA}
+)
+
+// Identity is who a provider says that someone is.
+type Identity struct {
+	Issuer, Subject string
+	Email           string // if the provider has verified one
+}
+
+// Providers is those that a node believes. Nothing in a request adds to them.
+type Providers struct {
+	client        *egress.Client
+	clientIDs     map[string]string // by issuer
+	verifiers     sync.Map          // by issuer, once it has been discovered
+	introspection *url.URL
+}
+
+func parse(text string) (*url.URL, error) {
+	u, err := url.Parse(text)
+	if err != nil || u.Hostname() == "" {
+		return nil, errors.New("it must be a URL")
+	}
+	if addr, _ := netip.ParseAddr(u.Hostname()); u.Scheme != "https" && (u.Scheme != "http" || (!addr.IsLoopback() && !egress.IsLocalName(u.Hostname()))) {
+		return nil, errors.New("it must use HTTPS, unless it is on loopback")
+	}
+	return u, nil
+}
+
+// New returns providers that believe no one yet. The client must reach wherever the operator has said.
+func New(client *egress.Client) *Providers {
+	return &Providers{client: client, clientIDs: map[string]string{}}
+}
+
+// BelieveIssuer has the ID tokens count that an OpenID provider has made for a client.
+func (p *Providers) BelieveIssuer(issuer, clientID string) error {
+	_, err := parse(issuer)
+	p.clientIDs[issuer] = clientID
+	return err
+}
+
+// Introspect has access tokens checked at a URL (RFC 7662), whose user and password are the node's client id and secret.
+func (p *Providers) Introspect(address string) (err error) {
+	if p.introspection, err = parse(address); err == nil && p.introspection.User.Username() == "" {
+		err = errors.New("it must have the client id and secret, as in https://id:secret@host/introspect")
+	}
+	return err
+}
+
+func refused(format string, args ...any) error {
+	return fault.Unauthenticated.New("credential_invalid", format, args...)
+}
+
+func unreachable(err error) error {
+	return fault.Unavailable.New("provider_unreachable", "the identity provider cannot be asked just now: %s", egress.Explain(err))
+}
+
+// RoundTrip lets the library's requests go through the node's one outbound client.
+func (p *Providers) RoundTrip(req *http.Request) (*http.Response, error) {
+	res, err := p.client.Do(req.Clone(req.Context()), limits)
+	if err != nil {
+		return nil, err
+	}
+	return &http.Response{StatusCode: res.Status, Status: http.StatusText(res.Status), Header: http.Header{}, Body: io.NopCloser(bytes.NewReader(res.Body))}, nil
+}
+
+// ByIDToken verifies an ID token. A caller that names an issuer or client must name the token's own.
+func (p *Providers) ByIDToken(ctx context.Context, token, namedIssuer, namedClient string) (*Identity, error) {
+	var claimed jwt.Claims
+	if parsed, err := jwt.ParseSigned(token, algorithms); err != nil || parsed.UnsafeClaimsWithoutVerification(&claimed) != nil {
+		return nil, refused("the token is not a signed JWT")
+	}
+	clientID, configured := p.clientIDs[claimed.Issuer]
+	if !configured || (namedIssuer != "" && strings.TrimSuffix(namedIssuer, "/") != strings.TrimSuffix(claimed.Issuer, "/")) || (namedClient != "" && namedClient != clientID) {
+		return nil, refused("this node takes tokens only from the issuers and for the clients of its --oidc-issuer and --oidc-client-id")
+	}
+	verifier, known := p.verifiers.Load(claimed.Issuer)
+	if !known {
+		provider, err := oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), &http.Client{Transport: p}), claimed.Issuer)
+		if err != nil {
+			return nil, unreachable(err)
+		}
+		verifier, _ = p.verifiers.LoadOrStore(claimed.Issuer, provider.Verifier(&oidc.Config{ClientID: clientID}))
+	}
+	verified, err := verifier.(*oidc.IDTokenVerifier).Verify(ctx, token)
+	if err != nil {
+		return nil, refused("the token does not count: %v", err)
+	}
+	var about profile
+	_ = verified.Claims(&about) // without them it has no email
+	return about.identity(verified.Issuer, verified.Subject)
+}
+
+type profile struct {
+	Email    string `json:"email"`
+	Verified bool   `json:"email_verified"`
+}
+
+func (p profile) identity(issuer, subject string) (*Identity, error) {
+	if subject == "" || len(subject) > 255 {
+		return nil, refused("the token names no subject")
+	}
+	if !p.Verified {
+		p.Email = ""
+	}
+	return &Identity{Issuer: issuer, Subject: subject, Email: p.Email}, nil
+}
+
+// ByAccessToken asks about an access token, which must be for the node's client.
+func (p *Providers) ByAccessToken(ctx context.Context, token string) (*Identity, error) {
+	if p.introspection == nil {
+		return nil, refused("this node has no --introspection-url")
+	}
+	address, user := *p.introspection, p.introspection.User
+	address.User = nil
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, address.String(), strings.NewReader(url.Values{"token": {token}, "token_type_hint": {"access_token"}}.Encode()))
+	if err != nil {
+		return nil, err
+	}
+	secret, _ := user.Password()
+	req.SetBasicAuth(url.QueryEscape(user.Username()), url.QueryEscape(secret)) // RFC 6749 §2.3.1
+	req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+	res, err := p.client.Do(req, limits)
+	var answer struct {
+		profile
+		jwt.Claims
+		Active   bool   `json:"active"`
+		ClientID string `json:"client_id"`
+	}
+	if err == nil && (res.Status != http.StatusOK || json.Unmarshal(codec.TrimBOM(res.Body), &answer) != nil) {
+		err = fmt.Errorf("it answered %d", res.Status)
+	}
+	switch {
+	case err != nil:
+		return nil, unreachable(err)
+	case !answer.Active || (answer.Expiry != nil && answer.Expiry.Time().Before(time.Now())):
+		return nil, refused("the provider says that the token is not active")
+	case answer.ClientID != user.Username() && !slices.Contains(answer.Audience, user.Username()):
+		return nil, refused("the token is for another client")
+	}
+	// It is the same person as in an ID token only if the issuer is named, is believed, and is where the answer came from.
+	issuer := address.String()
+	if _, believed := p.clientIDs[answer.Issuer]; believed && strings.HasPrefix(issuer, strings.TrimSuffix(answer.Issuer, "/")+"/") {
+		issuer = answer.Issuer
+	}
+	return answer.identity(issuer, answer.Subject)
+}
