@@ -1,8 +1,12 @@
 package cli
 
 import (
+	"cmp"
+	"context"
+	"encoding/json"
 	"flag"
 	"fmt"
+	"net/http"
 	"os"
 	"regexp"
 	"strconv"
@@ -12,6 +16,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 	"github.com/spf13/cobra"
 
+	"waypost/httpapi/client"
 	"waypost/internal/testenv"
 )
 
@@ -39,6 +44,19 @@ func TestScripts(t *testing.T) {
 					return pattern.MatchString(ts.ReadFile("stdout"))
 				})
 			},
+			// call METHOD PATH [BODY] prints what the node on port A answers its administrator.
+			"call": func(ts *testscript.TestScript, _ bool, args []string) {
+				_, _ = ts.Stdout().Write(call(ts, args[0], args[1], strings.Join(args[2:], "")))
+			},
+			// await PATTERN PATH gets a path in that way until the answer matches.
+			"await": func(ts *testscript.TestScript, _ bool, args []string) {
+				var answer []byte
+				testenv.Eventually(scriptT{t, ts}, args[1]+" has "+args[0], func() bool {
+					answer = call(ts, http.MethodGet, args[1], "")
+					return regexp.MustCompile(args[0]).Match(answer)
+				})
+				_, _ = ts.Stdout().Write(answer)
+			},
 			// capture VARIABLE PATTERN keeps the pattern's group from what was last printed.
 			"capture": func(ts *testscript.TestScript, _ bool, args []string) {
 				match := regexp.MustCompile(args[1]).FindStringSubmatch(ts.ReadFile("stdout"))
@@ -55,6 +73,12 @@ func TestScripts(t *testing.T) {
 			},
 		},
 	})
+}
+
+func call(ts *testscript.TestScript, method, path, body string) (answer json.RawMessage) {
+	c := client.New("http://127.0.0.1:"+ts.Getenv("A"), strings.TrimSpace(ts.ReadFile("node/admin.key")))
+	ts.Check(c.Do(context.Background(), method, path, json.RawMessage(cmp.Or(body, "{}")), &answer))
+	return answer
 }
 
 // scriptT fails the script, not the test that runs all scripts.

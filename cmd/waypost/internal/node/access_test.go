@@ -19,6 +19,7 @@ var publicRoutes = []string{
 	"GET /.well-known/agent-card.json", "GET /.well-known/jwks.json", "GET /agents/{id}/card",
 	"GET /agents/keys", "GET /.well-known/agent-cards/{id}.json", "GET /compliance/info", "GET /directory/agents", "GET /directory/agents/stream",
 	"GET /directory/categories", "GET /directory/groups", "GET /.well-known/agent-keys.json", "GET /api/agents/{agentId}/did.json",
+	"GET /api/v0/health", "GET /api/v0/version",
 	"GET /metrics", // on a local node; TestMetrics has a public one
 }
 
@@ -26,7 +27,19 @@ var publicRoutes = []string{
 var issuedRoutes = []string{
 	"POST /api/agents/register", "POST /admin/agents", "POST /agents", "GET /api/stats", "GET /api/agents/tenants/{tenantId}", "GET /api/agents/tenants/{tenantId}/agents",
 	"GET /api/messages/{messageId}/status",
-	"GET /a2a/{handle}/extendedAgentCard", // any credential will do
+	"GET /a2a/{handle}/extendedAgentCard", "GET /api/v0/auth/me", // any credential will do
+}
+
+// A role that may get and list everything gets an answer from these, and from no others.
+var readableRoutes = []string{
+	"GET /org", "GET /org/quotas", "GET /agents", "GET /agents/{id}", "GET /a2a/{handle}/extendedAgentCard",
+	"GET /admin/orgs", "GET /admin/pending", "GET /admin/domains", "GET /admin/key-changes", "GET /admin/queue", "GET /admin/queue/{host}", "GET /admin/audit",
+	"GET /api/stats", "GET /api/keys", "GET /api/agents/{agentId}",
+	"GET /api/agents/tenants/{tenantId}", "GET /api/agents/tenants/{tenantId}/agents", "GET /api/agents/tenants/{tenantId}/pending",
+	"GET /api/v1/packets", "GET /api/v1/packets/awaiting", "GET /api/v1/packets/search", "GET /api/v1/packets/{id}", "GET /api/v1/packets/{id}/history",
+	"GET /api/v1/audit", "GET /api/v1/keys", "GET /api/v1/hooks", "GET /api/v1/hooks/{id}/deliveries",
+	"GET /api/v0/auth/me", "GET /api/v0/service-accounts", "GET /api/v0/service-accounts/{id}", "GET /api/v0/roles", "GET /api/v0/roles/{id}",
+	"GET /api/v0/role-bindings", "GET /api/v0/role-bindings/{id}", "GET /api/v0/agents", "GET /api/v0/agents/{id}", "GET /api/v0/sessions",
 }
 
 type probe struct {
@@ -43,8 +56,6 @@ func probes(carol, dave, remote *actor) map[string]probe {
 	task := dave.ask(carol, "private", object{"returnImmediately": true}).at("result.task.id")
 	carol.do("POST /agents/me/inbox/pull", nil).want(200)
 	agent, message, conversation := "/agents/"+carol.id, sent.at("id"), "/conversations/"+sent.at("conversation_id")
-	created := jwks(newKey())
-	created["name"] = "x"
 	tasks := "/a2a/" + carol.handle + "/tasks"
 	configs, turn := tasks+"/"+task+"/pushNotificationConfigs", object{"message": userMessage("x", "taskId", task)}
 	dave.do("POST "+configs, object{"id": "c", "url": "http://localhost:1"}).want(200)
@@ -59,7 +70,7 @@ func probes(carol, dave, remote *actor) map[string]probe {
 		"POST /oauth/token":         {target: "/oauth/token", body: "grant_type=client_credentials&client_secret=x&client_id=" + org},
 		"GET /org":                  {target: "/org", own: []string{"slug", "rival"}},
 		"PATCH /org":                {target: "/org", body: object{"name": "x"}, own: []string{"slug", "rival"}},
-		"GET /org/quotas":           {target: "/org/quotas", own: []string{"quotas.max_webhooks_per_agent.used", "0"}},
+		"GET /org/quotas":           {target: "/org/quotas", own: []string{"quotas.max_groups.used", "0"}},
 		"GET /orgs/{id}/export":     {target: "/orgs/" + org + "/export"},
 		"DELETE /orgs/{id}":         {target: "/orgs/" + org},
 
@@ -117,7 +128,7 @@ func probes(carol, dave, remote *actor) map[string]probe {
 		"GET /a2a/{handle}/tasks/{id}/pushNotificationConfigs/{configId}":    {target: configs + "/c"},
 		"DELETE /a2a/{handle}/tasks/{id}/pushNotificationConfigs/{configId}": {target: configs + "/c"},
 
-		"POST /agents":                              {target: "/agents", body: created, own: []string{"handle", "~@rival."}},
+		"POST /agents":                              {target: "/agents", own: []string{"handle", "~@rival."}},
 		"GET /agents":                               {target: "/agents", own: []string{"items.0.name", "mallory", "items.2", ""}},
 		"GET /agents/{id}":                          {target: agent},
 		"DELETE /agents/{id}":                       {target: agent},
@@ -168,7 +179,7 @@ func (s *site) routes() (routes []string) {
 }
 
 // A route that this test does not know fails it, so none can be added unchecked.
-func TestEveryRouteRefusesAnotherOrganisation(t *testing.T) {
+func TestEveryRouteRefusesNobodyAnotherOrganisationAndAReadOnlyRole(t *testing.T) {
 	each(t, func(w *world) {
 		beta, remote := w.node("beta"), w.node("alpha").agent("alice")
 		acme, rival := beta.org("acme"), beta.org("rival")
@@ -177,7 +188,9 @@ func TestEveryRouteRefusesAnotherOrganisation(t *testing.T) {
 		dave := acme.add("dave")
 		known := probes(carol, dave, remote)
 		maps.Copy(known, admpProbes(acme, carol, dave, remote))
-		issued := acme.issue(object{})
+		maps.Copy(known, controlProbes(acme, rival, carol))
+		issued, reader := acme.issue(object{}), beta.admin().account("auditor", "", rule("*", "get", "list"))
+		outsider := beta.admin().account("outsider", "rival", everything)
 		for _, route := range beta.routes() {
 			p, covered := known[route]
 			if delete(known, route); !covered {
@@ -187,7 +200,11 @@ func TestEveryRouteRefusesAnotherOrganisation(t *testing.T) {
 				continue
 			}
 			method, _, _ := strings.Cut(route, " ")
-			for _, caller := range []*actor{beta.nobody(), mallory, rival} {
+			for _, caller := range []*actor{beta.nobody(), mallory, rival, outsider} {
+				if route == "POST /agents" { // each adds its own
+					created := jwks(newKey())
+					created["name"], p.body = "x"+caller.id, created
+				}
 				r := caller.do(method+" "+p.target, p.body, "A2A-Version", "1.0", "X-Rine-Agent", p.selecting)
 				if r.status != http.StatusUnauthorized && r.status != http.StatusForbidden && r.status != http.StatusNotFound {
 					if p.own == nil || caller.apiKey == "" {
@@ -199,6 +216,10 @@ func TestEveryRouteRefusesAnotherOrganisation(t *testing.T) {
 			// The organisation's own issued key reads nothing either.
 			if r := issued.do(method+" "+p.target, p.body, "A2A-Version", "1.0", "X-Rine-Agent", p.selecting); r.status < 400 && r.at("error") == "" && !slices.Contains(issuedRoutes, route) {
 				w.Errorf("%s: an issued key got %d: %s", route, r.status, r.raw)
+			}
+			r := reader.do(method+" "+p.target, p.body, "A2A-Version", "1.0", "X-Rine-Agent", p.selecting)
+			if answered := r.status < 400 && r.at("error") == ""; answered != slices.Contains(readableRoutes, route) {
+				w.Errorf("%s: a read-only role got %d: %.100s", route, r.status, r.raw)
 			}
 		}
 		for route := range known {

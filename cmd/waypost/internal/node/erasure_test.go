@@ -77,6 +77,13 @@ func (w *world) busy() *busy {
 	b.ben.do("POST /api/agents/me/outbox/domain", object{"domain": "zebra.example.com"}).want(201)
 	alpha.agent("wary").do("POST /api/agents/me/trusted", object{"agent_id": b.ben.handle}).want(200)
 	b.org.issue(object{})
+	b.org.do("POST "+accounts, object{"user": "zebra-ops", "pass": password}).want(200)
+	b.org.bind("admin", "zebra-ops", "zebra").want(200)
+	b.org.roleKey("reader").do("GET "+packets, nil).want(200)
+	b.org.do("POST /api/v1/hooks", object{"url": "http://zebra.localhost:3", "secret": hookSecret}).want(201)
+	b.org.hand("zebra-label", "another")
+	b.org.do("PUT /api/v0/agents/ben", object{"instructions": "zebra"}).want(200)
+	b.org.session(b.ben)
 	b.own, b.foreign = b.ada.found("herd", "majority", "visibility", "public"), b.remote.found("far", "open")
 	b.ada.bring(b.own, b.neighbour, b.remote)
 	b.ada.vote(b.own, b.ben.join(b.own).want(202), "approve").want(200, "status", "pending")
@@ -109,19 +116,19 @@ func TestAnExportHasEveryKindOfRecordAndNoSecret(t *testing.T) {
 			}
 			counts[record.Type]++
 		}
-		for recordType := range strings.FieldsSeq("org user pow_challenge agent group group_membership group_join_request conversation message webhook signing_key agent_card group_vote") {
+		for recordType := range strings.FieldsSeq("org user pow_challenge agent group group_membership group_join_request conversation message webhook signing_key agent_card group_vote packet packet_event session definition account role_binding audit_entry") {
 			if counts[recordType] == 0 {
 				w.Errorf("no %s among %v", recordType, counts)
 			}
 		}
 		for text, want := range map[string]bool{
-			`{"payload":"zebra secret"}`: true, "to the herd": true, `"active":true`: true, "not its business": false, `"secret"`: false, `"hash"`: false,
+			`{"payload":"zebra secret"}`: true, "to the herd": true, `"active":true`: true, "not its business": false, `"secret"`: false, `"hash"`: false, "argon2": false,
 		} {
 			if bytes.Contains(export.raw, []byte(text)) != want {
 				w.Errorf("%s: want %t", text, want)
 			}
 		}
-		if export.header.Get("Content-Type") != "application/x-ndjson" || counts["agent"] != 3 {
+		if export.header.Get("Content-Type") != "application/x-ndjson" || counts["agent"] != 4 {
 			w.Errorf("got %v with %v", export.header, counts)
 		}
 	})
@@ -145,7 +152,7 @@ func TestErasureLeavesOnlyTombstones(t *testing.T) {
 		}
 		b.ada.do("DELETE /orgs/"+b.org.id, nil).want(403)
 		alpha.admin().do("DELETE /orgs/default", nil).want(409)
-		b.org.do("DELETE /orgs/"+b.org.id, nil).want(200, "org_id", b.org.id, "agents_deleted", "3", "groups_deleted", "1")
+		b.org.do("DELETE /orgs/"+b.org.id, nil).want(200, "org_id", b.org.id, "agents_deleted", "4", "groups_deleted", "1")
 		b.org.do("GET /org", nil).want(401)
 
 		alpha.admin().await("GET /admin/queue/"+beta.Domain.String(), "entries", "[]")
