@@ -14,8 +14,8 @@ import (
 func TestANodeClientRunsADMPsQuickStart(t *testing.T) {
 	t.Parallel()
 	client, n := inJS.command(t, "admp/quickstart.test.js"), startTwoNodes(t)
-	nodes, _ := json.Marshal([]*testbed.Node{n.alpha, n.beta})
-	runToEnd(t, client, "NODES="+string(nodes))
+	nodes := variable("NODES", []*testbed.Node{n.alpha, n.beta})
+	runToEnd(t, client, nodes)
 }
 
 func TestAnIndependentVerifierAcceptsAnAgentsMail(t *testing.T) {

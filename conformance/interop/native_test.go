@@ -3,7 +3,6 @@ package interop_test
 import (
 	"bytes"
 	"encoding/base64"
-	"encoding/json"
 	"os"
 	"path/filepath"
 	"testing"
@@ -20,8 +19,8 @@ func TestTheRineClientWorksOnOneNodeAndBetweenTwoAndLeavesNoPlaintext(t *testing
 	database := testenv.Postgres(t)
 	alpha := testbed.Start(t, testbed.Options{Name: "alpha", Flags: flags})
 	beta := testbed.Start(t, testbed.Options{Name: "beta", Flags: append(flags, "--database-url", database)})
-	nodes, _ := json.Marshal([]*testbed.Node{alpha, beta})
-	t.Log(runToEnd(t, client, "NODES="+string(nodes), "WAYPOST="+testbed.Binary(t), "MARKER="+marker, "RINE_API_URL="+alpha.URL))
+	nodes := variable("NODES", []*testbed.Node{alpha, beta})
+	t.Log(runToEnd(t, client, nodes, "WAYPOST="+testbed.Binary(t), "MARKER="+marker, "RINE_API_URL="+alpha.URL))
 
 	for node, source := range map[*testbed.Node][]string{alpha: {"--data", alpha.Data}, beta: {"--data", beta.Data, "--database-url", database}} {
 		writer, reader := node.AddAgent("writer"), node.AddAgent("reader")

@@ -43,6 +43,7 @@ func All() []Check {
 		withdrawalChecks(),
 		postChecks(),
 		membershipChecks(),
+		packetChecks(),
 	)
 }
 
