@@ -35,7 +35,7 @@ type Address struct {
 	key  string // a did:seed, which only the agent's own node knows it by
 }
 
-// ParseAddress parses a UUID, a handle, a did:web or did:seed identifier or a bare name,
+// ParseAddress parses a UUID or its HexID, a handle, a did:web or did:seed identifier or a bare name,
 // each with or without "agent://". It also takes ADMP's "did-web:host/path".
 func ParseAddress(text string) (Address, error) {
 	s := trimScheme(trimScheme(strings.TrimSpace(text), "agent://"), "acct:")
@@ -52,6 +52,9 @@ func ParseAddress(text string) (Address, error) {
 			return Address{}, err
 		}
 		return AddressOf(web), nil
+	}
+	if _, id := ParseHex(s); id != "" {
+		return Address{id: id}, nil
 	}
 	// An agent's UUID is always version 5. Any other may be someone's alias.
 	if id, err := uuid.Parse(s); err == nil && len(s) == len(uuid.Nil.String()) && id.Version() == 5 {

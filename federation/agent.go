@@ -43,6 +43,7 @@ type Agent struct {
 	GroupsOnlyIn, GroupsOnlyOut bool
 	Isolated                    bool // it is in a group that allows it no other dealings
 	TrustedOnly                 bool // only those that it trusts may begin a conversation with it
+	Wary                        bool // it has blocked a contact, or pinned one's key
 
 	keys    *Keys   // those in the document that it was just found by
 	unsaved bool    // it was found on the network and has no row yet

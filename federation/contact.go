@@ -1,18 +1,21 @@
 package federation
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/uptrace/bun"
 
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
 
 const (
-	trusted     = "trusted"
-	maxContacts = 10_000
+	maxContacts     = 10_000
+	maxContactBytes = 16 << 10
 )
 
 // Contact is what a local agent thinks of another agent.
@@ -20,47 +23,154 @@ type Contact struct {
 	bun.BaseModel `bun:"table:contacts"`
 
 	AgentID   string
-	ContactID string
-	Name      string // as the agent has named it
-	Level     string
+	ContactID string // a UUID, or 64 hex digits that are no agent's
+	Name      string // by which it was added
+	Level     Trust
 	AddedAt   store.Time
+	Details   store.JSON[ContactDetails]
 }
 
-// Trusted returns those that a local agent trusts, the earliest first.
+// ContactDetails is what a contact is not found by.
+type ContactDetails struct {
+	Label       string       `json:"label,omitzero"`
+	Identity    string       `json:"identity,omitzero"` // anonymous, known, trusted or pinned
+	Machines    []Machine    `json:"machines,omitempty"`
+	Revocations []Revocation `json:"revocations,omitempty"`
+	Removed     bool         `json:"removed,omitzero"` // it stays only because it was revoked
+}
+
+// Revocation blocks a contact for good.
+type Revocation struct {
+	Reason string     `json:"reason"`
+	At     store.Time `json:"at"`
+}
+
+// Contacts returns a local agent's contacts, the earliest first.
+func (r *Registry) Contacts(ctx context.Context, agent *Agent) ([]*Contact, error) {
+	all, err := store.All[Contact](r.db.Read(ctx), `WHERE agent_id = $1 ORDER BY added_at, contact_id`, agent.ID)
+	return slices.DeleteFunc(all, func(c *Contact) bool { return c.Details.V.Removed }), err
+}
+
+// Trusted returns those of them that it trusts.
 func (r *Registry) Trusted(ctx context.Context, agent *Agent) ([]*Contact, error) {
-	return store.All[Contact](r.db.Read(ctx), `WHERE agent_id = $1 AND level = $2 ORDER BY added_at, contact_id`, agent.ID, trusted)
+	all, err := r.Contacts(ctx, agent)
+	return slices.DeleteFunc(all, func(c *Contact) bool { return c.Level != Trusted }), err
+}
+
+// ContactOf returns what one agent thinks of another, or nil.
+func ContactOf(db store.Reader, agentID, otherID string) (*Contact, error) {
+	return store.First(store.Cached[Contact](db, `WHERE agent_id = $1 AND contact_id = $2`, agentID, otherID))
+}
+
+// named returns the agent that a contact is or would be. A hex id need not be one that this node has met.
+func (r *Registry) named(ctx context.Context, by *Principal, agent *Agent, name string) (*Agent, error) {
+	digits, id := ParseHex(name)
+	if digits != "" {
+		if other, err := r.Resolve(ctx, by, Address{id: id}); err == nil {
+			return other, nil
+		}
+		return &Agent{ID: cmp.Or(id, digits)}, nil
+	}
+	address, err := ParseAddress(name)
+	if err != nil {
+		return nil, err
+	}
+	other, err := r.Find(ctx, address, agent.OrgID)
+	if fault.Is(err, fault.NotFound) {
+		return r.Resolve(ctx, by, address)
+	}
+	return other, err
+}
+
+// Contact returns what a local agent thinks of the one with a name, or nil.
+func (r *Registry) Contact(ctx context.Context, by *Principal, agent *Agent, name string) (*Contact, error) {
+	other, err := r.named(ctx, by, agent, name)
+	if err != nil {
+		return nil, err
+	}
+	return ContactOf(r.db.Read(ctx), agent.ID, other.ID)
+}
+
+// ChangeContact changes a contact, or a new one of the level Unknown. One that is left without a level is removed.
+func (r *Registry) ChangeContact(ctx context.Context, by *Principal, agent *Agent, name string, change func(*Contact) error) (*Contact, error) {
+	return r.changeContact(ctx, by, agent, name, false, change)
+}
+
+func (r *Registry) changeContact(ctx context.Context, by *Principal, agent *Agent, name string, only bool, change func(*Contact) error) (c *Contact, err error) {
+	other, err := r.named(ctx, by, agent, name)
+	if err != nil {
+		return nil, err
+	}
+	if !only {
+		name = cmp.Or(other.Handle, other.DID, name)
+	}
+	err = r.db.Write(ctx, store.Locks{agent.ID, other.ID}, func(tx *store.Tx) (err error) {
+		if c, err = store.Maybe[Contact](tx, `WHERE agent_id = $1 AND contact_id = $2`, agent.ID, other.ID); c == nil && err == nil {
+			c = &Contact{AgentID: agent.ID, ContactID: other.ID, Name: strings.TrimSpace(name), Level: Unknown}
+		}
+		if err != nil {
+			return err
+		}
+		if err := change(c); err != nil {
+			return err
+		}
+		if err := cmp.Or(c.store(tx), Remember(tx, other)); err != nil {
+			return err
+		}
+		return r.noteTrust(tx, agent.ID, other.ID, only)
+	})
+	return c, err
+}
+
+func (c *Contact) store(tx *store.Tx) error {
+	d := &c.Details.V
+	switch d.Removed = c.Level == ""; {
+	case d.Revocations != nil && d.Removed:
+		c.Level = Blocked
+	case d.Revocations != nil && c.Level != Blocked:
+		return fault.Forbidden.New("contact_revoked", "%s has been revoked, and stays blocked", c.Name)
+	case d.Removed:
+		return tx.Do(`DELETE FROM contacts WHERE agent_id = $1 AND contact_id = $2`, c.AgentID, c.ContactID)
+	}
+	if len(codec.Must(d)) > maxContactBytes {
+		return fault.TooLarge.New("too_large", "a contact's label, machines and revocations are limited to 16 KiB")
+	}
+	if c.AddedAt == 0 {
+		if full, err := store.Exists(tx, `SELECT 1 FROM contacts WHERE agent_id = $1 LIMIT 1 OFFSET $2`, c.AgentID, maxContacts-1); full || err != nil {
+			return cmp.Or[error](err, fault.Forbidden.New("quota_exceeded", "an agent is limited to %d contacts", maxContacts))
+		}
+		c.AddedAt = store.Now()
+	}
+	if c.Level == Blocked || d.Identity == pinned {
+		if err := tx.Do(`UPDATE agents SET wary = TRUE WHERE id = $1 AND NOT wary`, c.AgentID); err != nil {
+			return err
+		}
+	}
+	return store.InsertOr(tx, c, `ON CONFLICT (agent_id, contact_id) DO UPDATE SET level = excluded.level, details = excluded.details`)
+}
+
+// OnTrust has fn run in each transaction that changes what some agent thinks of another. Call it before the node serves.
+func (r *Registry) OnTrust(fn func(tx *store.Tx, otherID string) error) { r.onTrust = fn }
+
+// noteTrust keeps an agent to its trusted list if only is set, and ends that once the list is empty.
+func (r *Registry) noteTrust(tx *store.Tx, agentID, otherID string, only bool) error {
+	some, err := store.Exists(tx, `SELECT 1 FROM contacts WHERE agent_id = $1 AND level = $2`, agentID, Trusted)
+	if err == nil && (only || !some) {
+		err = tx.Do(`UPDATE agents SET trusted_only = $2 WHERE id = $1 AND trusted_only <> $2`, agentID, some)
+	}
+	if err != nil || r.onTrust == nil {
+		return err
+	}
+	return r.onTrust(tx, otherID)
 }
 
 // TrustOnly has a local agent trust another, on any node. From then on only those that it trusts can begin a conversation with it.
 func (r *Registry) TrustOnly(ctx context.Context, by *Principal, agent *Agent, name string) error {
-	address, err := ParseAddress(name)
-	if err != nil {
-		return err
-	}
-	other, err := r.Find(ctx, address, agent.OrgID)
-	if fault.Is(err, fault.NotFound) {
-		other, err = r.Resolve(ctx, by, address)
-	}
+	_, err := r.changeContact(ctx, by, agent, name, true, func(c *Contact) error { c.Level = Trusted; return nil })
 	if fault.Is(err, fault.NotFound) {
 		return fault.InvalidField("agent_id", "%v", err)
-	} else if err != nil {
-		return err
 	}
-	return r.db.Write(ctx, store.Locks{agent.ID, other.ID}, func(tx *store.Tx) error {
-		if err := Remember(tx, other); err != nil {
-			return err
-		}
-		if full, err := store.Exists(tx, `SELECT 1 FROM contacts WHERE agent_id = $1 LIMIT 1 OFFSET $2`, agent.ID, maxContacts-1); err != nil {
-			return err
-		} else if full {
-			return fault.Forbidden.New("quota_exceeded", "an agent is limited to %d contacts", maxContacts)
-		}
-		contact := &Contact{AgentID: agent.ID, ContactID: other.ID, Name: strings.TrimSpace(name), Level: trusted, AddedAt: store.Now()}
-		if err := store.InsertOr(tx, contact, `ON CONFLICT (agent_id, contact_id) DO UPDATE SET level = excluded.level`); err != nil {
-			return err
-		}
-		return tx.Do(`UPDATE agents SET trusted_only = TRUE WHERE id = $1`, agent.ID)
-	})
+	return err
 }
 
 // Distrust undoes TrustOnly for one contact, if it is one. With the last gone, anyone may write again.
@@ -73,23 +183,13 @@ func (r *Registry) Distrust(ctx context.Context, agent *Agent, address Address) 
 	}
 	return r.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
 		// It may be listed, with or without agent://, under the did:seed of a key that it no longer has.
-		if err := tx.Do(`DELETE FROM contacts WHERE agent_id = $1 AND (contact_id = $2 OR $4 IN (name, substr(name, 9))) AND level = $3`,
-			agent.ID, id, trusted, address.String()); err != nil {
-			return err
+		listed, err := store.All[Contact](tx, `WHERE agent_id = $1 AND (contact_id = $2 OR $4 IN (name, substr(name, 9))) AND level = $3`, agent.ID, id, Trusted, address.String())
+		for _, c := range listed {
+			if c.Level = ""; c.Details.V.Identity == pinned {
+				c.Level = Unknown
+			}
+			err = cmp.Or(err, c.store(tx), r.noteTrust(tx, agent.ID, c.ContactID, false))
 		}
-		return tx.Do(`UPDATE agents SET trusted_only = FALSE WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM contacts WHERE agent_id = $1 AND level = $2)`, agent.ID, trusted)
+		return err
 	})
-}
-
-// Welcomes says why an agent takes no new conversation from another, if it does not.
-func (a *Agent) Welcomes(db store.Reader, other *Agent) (refusal, err error) {
-	if !a.TrustedOnly {
-		return nil, nil
-	}
-	// An erasure may have emptied the list.
-	if welcome, err := store.Value[bool](db, `SELECT EXISTS (SELECT 1 FROM contacts WHERE agent_id = $1 AND contact_id = $2 AND level = $3)
-		OR NOT EXISTS (SELECT 1 FROM contacts WHERE agent_id = $1 AND level = $3)`, a.ID, other.ID, trusted); welcome || err != nil {
-		return nil, err
-	}
-	return fault.Forbidden.New("sender_untrusted", "%s takes messages only from the agents on its trusted list", a), nil
 }

@@ -45,7 +45,12 @@ func tables() []holdings.Table {
 		{Name: "heartbeats", Key: "agent_id", Erased: ofAgents, Exports: export("heartbeat", `agent_id, beat_at`)},
 		{
 			Name: "contacts", Key: `(agent_id || contact_id)`, Erased: ofAgents + ` OR contact_id IN ` + holdings.Agents,
-			Exports: []holdings.Export{{Type: "contact", Columns: `agent_id, contact_id, name, level, added_at`, Where: ofAgents}},
+			Exports: []holdings.Export{{Type: "contact", Columns: `agent_id, contact_id, name, level, details, added_at`, Where: ofAgents}},
+		},
+		{Name: "announcements", Key: "agent_id", Erased: ofAgents, Exports: export("announcement", `agent_id, with_user, announced_at`)},
+		{
+			Name: "connections", Key: `(agent_id || other_id)`, Erased: ofAgents + ` OR other_id IN ` + holdings.Agents,
+			Exports: []holdings.Export{{Type: "connection", Columns: `agent_id, other_id, created_at`, Where: ofAgents}},
 		},
 		{Name: "poll_tokens", Key: "agent_id", Erased: ofAgents},
 		{Name: "roles", Exempt: "they are the node's"},
@@ -193,7 +198,9 @@ func (r *Registry) DropShadow(tx *store.Tx, agent *Agent) error {
 	}
 	for _, statement := range []string{
 		`DELETE FROM admissions WHERE agent_id = $1`, `DELETE FROM remote_keys WHERE agent_id = $1`,
-		`DELETE FROM contacts WHERE contact_id = $1`, `DELETE FROM agents WHERE id = $1`,
+		// A block stays, without the name, or a node could lift it by saying that it has erased the agent.
+		`DELETE FROM contacts WHERE contact_id = $1 AND level <> 'blocked'`, `UPDATE contacts SET name = '' WHERE contact_id = $1`,
+		`DELETE FROM connections WHERE other_id = $1`, `DELETE FROM agents WHERE id = $1`,
 	} {
 		if err := tx.Do(statement, agent.ID); err != nil {
 			return err

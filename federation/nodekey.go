@@ -98,3 +98,11 @@ func (r *Registry) RotateNodeKey(ctx context.Context, by *Principal, revoke bool
 	})
 	return id, multibase, err
 }
+
+// AllowShutdown refuses a caller that may not stop the node, and notes one that may.
+func (r *Registry) AllowShutdown(ctx context.Context, by *Principal) error {
+	if err := by.Must("delete", "node", ""); err != nil {
+		return err
+	}
+	return r.db.Write(ctx, nil, func(tx *store.Tx) error { return by.Audit(tx, "", "node.stopped", r.Domain().String(), "") })
+}

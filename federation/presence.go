@@ -36,8 +36,18 @@ func (r *Registry) Beat(ctx context.Context, by *Principal, address Address, met
 				return err
 			}
 		}
-		return tx.Do(`INSERT INTO heartbeats (agent_id, beat_at) VALUES ($1, $2) ON CONFLICT (agent_id) DO UPDATE SET beat_at = excluded.beat_at`, agent.ID, now)
+		return beat(tx, agent.ID, now)
 	})
+}
+
+func beat(tx *store.Tx, agentID string, at store.Time) error {
+	return tx.Do(`INSERT INTO heartbeats (agent_id, beat_at) SELECT id, $2 FROM agents WHERE id = $1 AND revoked_at = 0
+		ON CONFLICT (agent_id) DO UPDATE SET beat_at = excluded.beat_at`, agentID, at)
+}
+
+// Attend is Beat for an agent that keeps a stream open.
+func (r *Registry) Attend(ctx context.Context, agentID string) error {
+	return r.db.Write(ctx, store.Locks{agentID}, func(tx *store.Tx) error { return beat(tx, agentID, store.Now()) })
 }
 
 // LastBeat returns a local agent's latest heartbeat. Its enrolment counts as the first.

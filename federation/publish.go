@@ -14,11 +14,15 @@ const InboxPath = "/federation/v1/inbox"
 // HomePath is where a node takes proposals from other nodes.
 const HomePath = "/federation/v1/home"
 
+// FilesPath is where a node takes the chunks of files from other nodes.
+const FilesPath = "/federation/v1/files"
+
 // Service types in DID documents.
 const (
 	serviceNode  = "WaypostNode"
 	serviceInbox = "WaypostInbox"
 	serviceHome  = "WaypostHome"
+	serviceFiles = "WaypostFiles"
 	serviceCard  = "A2AAgentCard"
 	serviceADMP  = "ADMPInbox"
 )
@@ -43,6 +47,7 @@ func (r *Registry) NodeDocument(ctx context.Context) (*did.Document, error) {
 	keys, err := keysWithin(r.db.Read(ctx), formerKeyLifetime)
 	doc := &did.Document{ID: r.NodeDID(), Services: []did.Service{
 		r.inboxService(), {Fragment: "home", Type: serviceHome, Endpoint: r.config.Domain.Origin() + HomePath},
+		{Fragment: "files", Type: serviceFiles, Endpoint: r.config.Domain.Origin() + FilesPath},
 	}}
 	for i, key := range keys {
 		list := &doc.Keys

@@ -18,6 +18,7 @@ const (
 	MaxDailyMessages Quota = "max_messages_per_day"
 	MaxGroups        Quota = "max_groups"
 	MaxWebhooks      Quota = "max_webhooks_per_agent"
+	MaxFileBytes     Quota = "max_file_bytes"
 )
 
 const (
@@ -35,6 +36,7 @@ var tiers = map[Quota][topTier + 1]int64{
 	MaxDailyMessages: {0, 100, 1000, unlimited},
 	MaxGroups:        {0, 5, 25, unlimited},
 	MaxWebhooks:      {0, 3, 10, unlimited},
+	MaxFileBytes:     {0, 100 << 20, 1 << 30, unlimited},
 }
 
 func (o *Org) limit(q Quota) int64 {

@@ -39,11 +39,13 @@ type Registry struct {
 	client *egress.Client
 	log    *slog.Logger
 	home   *Org
+	root   []byte // for Derive
 
 	// What other capabilities have added.
 	onEnrol  []func(*store.Tx, *Agent) error
 	onRevoke []func(*store.Tx, *Agent) error
 	onErase  []func(*store.Tx, *Org, []*Agent, map[string]int) error
+	onTrust  func(*store.Tx, string) error
 	recall   func(store.Reader, string) (string, error)
 	meters   map[Quota]Meter
 	holdings *holdings.Set
@@ -95,7 +97,7 @@ func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egres
 			return fmt.Errorf("this data belongs to the node %s, not %s, and its agents' identities depend on that; "+
 				"start it with --domain %[1]s, or use other --data", r.home.Domain, config.Domain)
 		}
-		return cmp.Or(r.checkHandles(tx), r.ensureGuest(tx))
+		return cmp.Or(r.checkHandles(tx), r.ensureGuest(tx), r.loadRoot(tx))
 	})
 	if err != nil {
 		return nil, err
@@ -137,6 +139,18 @@ func (r *Registry) HandleIn(ctx context.Context, orgID, name string) (string, er
 		return "", err
 	}
 	return r.handle(name, org), nil
+}
+
+// OrgOfHandles returns the organisation whose handles end in a domain, or nil.
+func (r *Registry) OrgOfHandles(ctx context.Context, domain did.Host) (*Org, error) {
+	if domain == r.config.Handles {
+		return r.home, nil
+	}
+	org, err := r.OrgAt(ctx, domain)
+	if org != nil && org.Home {
+		return nil, err
+	}
+	return org, err
 }
 
 // Domain returns the node's domain.

@@ -269,6 +269,11 @@ func (r *Registry) HomeOf(ctx context.Context, node did.Web) (string, error) {
 	return r.nodeEndpoint(ctx, node, serviceHome)
 }
 
+// FilesOf returns the URL under which a node takes the chunks of files.
+func (r *Registry) FilesOf(ctx context.Context, node did.Web) (string, error) {
+	return r.nodeEndpoint(ctx, node, serviceFiles)
+}
+
 func (r *Registry) nodeEndpoint(ctx context.Context, node did.Web, serviceType string) (string, error) {
 	if err := r.mustNotBeBlocked(ctx, node.Host()); err != nil {
 		return "", err

@@ -15,7 +15,8 @@ const (
 	sightingLifetime    = time.Hour
 )
 
-func (r *Registry) sight(web did.Web) {
+// Sight remembers for a while which DID is behind a UUID.
+func (r *Registry) Sight(web did.Web) {
 	if r.sightings.Add(web.UUID(), web); r.config.Shelf != nil {
 		r.config.Shelf.Store("sighting:"+web.UUID(), []byte(web.String()), sightingLifetime)
 	}

@@ -60,7 +60,7 @@ func (r *Registry) Finger(ctx context.Context, by *Principal, resource string, r
 	web, card := agent.Web(), agent.CardURL()
 	if !agent.Local() {
 		card = r.config.Domain.Origin() + "/a2a/" + agent.Handle + "/.well-known/agent-card.json"
-		r.sight(web)
+		r.Sight(web)
 	}
 	links := []Link{
 		{Rel: relSelf, Type: "application/json", Href: card},

@@ -11,6 +11,7 @@ import (
 	"waypost/httpapi/internal/admp"
 	"waypost/httpapi/internal/bridge"
 	"waypost/httpapi/internal/handoffrail"
+	"waypost/httpapi/internal/mesh"
 	"waypost/httpapi/internal/node"
 	"waypost/httpapi/internal/raworc"
 	"waypost/httpapi/internal/rest"
@@ -24,7 +25,7 @@ type Core = rest.Core
 func New(core *Core) http.Handler {
 	router := rest.NewRouter(core)
 	// The first family also answers for paths that belong to none.
-	for _, mount := range []func(*rest.Router, *Core){rine.Mount, admp.Mount, handoffrail.Mount, raworc.Mount, bridge.Mount, admin.Mount, node.Mount} {
+	for _, mount := range []func(*rest.Router, *Core){rine.Mount, admp.Mount, handoffrail.Mount, raworc.Mount, mesh.Mount, bridge.Mount, admin.Mount, node.Mount} {
 		mount(router, core)
 	}
 	return router

@@ -98,7 +98,11 @@ func (b *Broadcasts) Spread(tx *store.Tx, forum Forum, author *federation.Agent,
 		if _, asked := rejections[reader.OrgID]; !asked && !author.Local() {
 			rejections[reader.OrgID], err = b.gate.Admit(tx, author, reader.OrgID, true)
 		}
-		if err == nil && readerID != author.ID && rejections[reader.OrgID] == nil {
+		shunned := rejections[reader.OrgID]
+		if err == nil && shunned == nil {
+			shunned, err = b.registry.Shuns(tx, reader, author)
+		}
+		if err == nil && readerID != author.ID && shunned == nil {
 			err = b.copy(tx, post, readerID, author.Node != "")
 		}
 		if err != nil {
@@ -121,7 +125,8 @@ func (b *Broadcasts) copy(tx *store.Tx, post *Message, readerID string, relayed 
 
 // A reader's own posts, and its copies of others', by the Seq of the post.
 const heard = `FROM messages p LEFT JOIN messages c ON c.post_seq = p.seq AND c.post_seq > 0 AND c.to_id = $2
-	WHERE p.conversation_id = $1 AND p.state = 'posted' AND p.seq < $3 AND ($4 OR p.from_id = $2 OR c.seq IS NOT NULL)`
+	WHERE p.conversation_id = $1 AND p.state = 'posted' AND p.seq < $3 AND ($4 OR p.from_id = $2 OR c.seq IS NOT NULL)
+	AND p.from_id NOT IN (SELECT contact_id FROM contacts WHERE agent_id = $2 AND level = 'blocked')`
 
 var heardPage = `WHERE seq IN (` + bounded(`SELECT COALESCE(c.seq, p.seq) AS seq, length(p.content) AS size `+heard+` ORDER BY p.seq DESC LIMIT $5`, "DESC") + `) ORDER BY seq`
 
@@ -182,4 +187,11 @@ func answersPost(db store.Reader, m *Message, author did.Web) (answers bool, wai
 	}
 	member, err := home.MemberOf(db, post.ConversationID, m.FromID)
 	return member != nil, nil, err
+}
+
+// Posts returns the latest posts that this node holds of a group, oldest first: up to a hundred, or 768 KiB and one more.
+func Posts(db store.Reader, groupID string) ([]*Message, error) {
+	return store.All[Message](db, `WHERE seq IN (SELECT seq FROM (SELECT seq, SUM(size) OVER (ORDER BY seq DESC) - size AS later FROM (
+		SELECT seq, length(content) AS size FROM messages WHERE conversation_id = $1 AND state = 'posted' ORDER BY seq DESC LIMIT 100) AS found) AS sized
+		WHERE later < 786432) ORDER BY seq`, groupID)
 }

@@ -66,6 +66,11 @@ func (l *ledger) dispatch(tx *store.Tx, letter Letter, c *Conversation, inReplyT
 
 // announce tells an agent's node of a decision, so that it need not wait for its next try.
 func (l *ledger) announce(tx *store.Tx, agent *federation.Agent, standing federation.Standing) error {
+	if standing == federation.Rejected {
+		if err := l.homes.Review(tx, agent.ID); err != nil {
+			return err
+		}
+	}
 	return l.stage(tx, agent, &item{Kind: kindDecision, ID: newID(), To: agent.Web(), Standing: string(standing)}, &outbox.Entry{})
 }
 
@@ -125,11 +130,25 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 }
 
 func (c courier) post(ctx context.Context, node did.Web, inbox string, body []byte, limits egress.Limits) (*egress.Response, error) {
+	return c.call(ctx, node, inbox, "application/json", body, limits)
+}
+
+// Hand posts bytes to another node, signed, and returns its answer's status and what that says if it is a refusal.
+func (r *Relay) Hand(ctx context.Context, node did.Web, address string, data []byte) (int, Refusal, error) {
+	limits := egress.Limits{Time: 30*time.Second + TransferTime(int64(len(data))), Bytes: 64 << 10}
+	res, err := courier{r.ledger}.call(ctx, node, address, "application/octet-stream", data, limits)
+	if err != nil {
+		return 0, Refusal{}, err
+	}
+	return res.Status, refusalIn(res.Body), nil
+}
+
+func (c courier) call(ctx context.Context, node did.Web, inbox, media string, body []byte, limits egress.Limits) (*egress.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, inbox, bytes.NewReader(body))
 	if err != nil {
 		return nil, fmt.Errorf("%s names an inbox that is not a URL", node)
 	}
-	req.Header.Set("Content-Type", "application/json")
+	req.Header.Set("Content-Type", media)
 	req.Header["Idempotency-Key"] = nil // lets net/http resend on a connection that had been closed
 	if err := c.registry.Sign(req, body); err != nil {
 		return nil, errors.New(fault.From(err).Message)

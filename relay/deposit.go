@@ -81,3 +81,8 @@ func (l *ledger) observe(tx *store.Tx, mark string, c *Conversation, m *Message)
 func Answers(db store.Reader, conversationID string) ([]*Message, error) {
 	return store.All[Message](db, `WHERE seq IN (`+bounded(`SELECT seq, `+size+` FROM messages WHERE conversation_id = $1 AND answer AND type <> ''`, "ASC")+`) ORDER BY seq`, conversationID)
 }
+
+// Consume acknowledges, for an agent, all that it has received in a conversation that the node attends to.
+func Consume(tx *store.Tx, conversationID, agentID string) error {
+	return tx.Do(acking+`conversation_id = $1`, conversationID, agentID, store.Now())
+}

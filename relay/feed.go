@@ -3,6 +3,7 @@ package relay
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,6 +22,9 @@ type Feed struct {
 	// Up to start only unseen messages are given; after it, everything.
 	position, start int64
 	given           []*Letter
+
+	// Keep, if it is set, selects the entries to give. The others stay unseen.
+	Keep func(*Letter) bool
 }
 
 // Follow opens a feed after the entry with the given id. Without one, or if that
@@ -73,8 +77,13 @@ func (f *Feed) Next(ctx context.Context, limit time.Duration) ([]*Letter, error)
 		}
 		if len(messages) > 0 {
 			f.position = messages[len(messages)-1].Seq
-			f.given, err = f.inboxes.letters(ctx, messages, f.agent)
-			return f.given, err
+			if f.given, err = f.inboxes.letters(ctx, messages, f.agent); f.Keep != nil {
+				f.given = slices.DeleteFunc(f.given, func(l *Letter) bool { return !f.Keep(l) })
+			}
+			if len(f.given) > 0 || err != nil {
+				return f.given, err
+			}
+			continue
 		}
 		if now, err := federation.Known(f.inboxes.db.Read(ctx), f.agent.ID); err != nil {
 			return nil, err

@@ -117,9 +117,7 @@ func (in *Inboxes) Ack(ctx context.Context, agent *federation.Agent, id string, 
 
 // AckAll acknowledges all that an agent has received in a conversation.
 func (in *Inboxes) AckAll(ctx context.Context, agent *federation.Agent, thread *Thread) error {
-	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
-		return tx.Do(acking+`conversation_id = $1`, thread.ID, agent.ID, store.Now())
-	})
+	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error { return Consume(tx, thread.ID, agent.ID) })
 }
 
 const acking = `UPDATE messages SET state = 'acked', ` + purging + `, lease_until = 0, updated_at = $3, seen_at = CASE seen_at WHEN 0 THEN $3 ELSE seen_at END

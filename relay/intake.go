@@ -158,7 +158,7 @@ func (in *intake) admit(a *arrival, m *Message) (refusal, err error) {
 	if refusal != nil || err != nil {
 		return refusal, err
 	}
-	return screen(in.tx, a.from, a.to, m)
+	return in.screen(in.tx, a.from, a.to, m)
 }
 
 func (in *intake) open(a *arrival, m *Message) (*Conversation, error) {

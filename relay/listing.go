@@ -102,3 +102,14 @@ func (in *Inboxes) MarkSeenByID(ctx context.Context, agent *federation.Agent, id
 func (in *Inboxes) CountUnseen(ctx context.Context, agent *federation.Agent, since store.Time) (int, error) {
 	return store.Value[int](in.db.Read(ctx), `SELECT COUNT(*) FROM messages WHERE to_id = $1 AND state = 'waiting' AND seen_at = 0 AND updated_at > $2`, agent.ID, since)
 }
+
+// LastHeard returns when an agent last had a message from each of the senders of its latest ten thousand.
+func (in *Inboxes) LastHeard(ctx context.Context, agent *federation.Agent) (map[string]store.Time, error) {
+	rows, err := store.Values[logRow](in.db.Read(ctx), `SELECT from_id, MAX(created_at) AS created_at FROM (
+		SELECT from_id, created_at, notice FROM messages WHERE to_id = $1 AND NOT outbound ORDER BY seq DESC LIMIT 10000) AS latest WHERE NOT notice GROUP BY from_id`, agent.ID)
+	heard := map[string]store.Time{}
+	for _, row := range rows {
+		heard[row.FromID] = row.CreatedAt
+	}
+	return heard, err
+}

@@ -186,7 +186,7 @@ func (p *Post) admit(tx *store.Tx, s *sending, m *Message) (refusal, err error) 
 			return refusal, err
 		}
 	}
-	if refusal, err = screen(tx, s.from, s.to, m); refusal != nil || err != nil {
+	if refusal, err = p.screen(tx, s.from, s.to, m); refusal != nil || err != nil {
 		return refusal, err
 	}
 	return p.overCap(tx, s.from, m, s.draft.Status)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"waypost/did"
 	"waypost/federation"
@@ -23,7 +24,7 @@ type Queue struct{ *ledger }
 // Destination is a node or a push receiver that this node has sent to.
 type Destination struct {
 	Host         string `json:"host"`
-	Kind         string `json:"kind" enum:"node,push,webhook,mail"`
+	Kind         string `json:"kind" enum:"node,file,push,webhook,mail"`
 	Waiting      int64  `json:"waiting"`
 	Held         int64  `json:"held" doc:"Those of them that it has told to wait, as for approval."`
 	Oldest       string `json:"oldest,omitzero" format:"date-time"`
@@ -86,6 +87,16 @@ func (q *Queue) destinations(ctx context.Context, by *federation.Principal, verb
 		}
 	}
 	return destinations, err
+}
+
+// Health says whether deliveries to a node are failing, and how long the latest good one took.
+func (q *Queue) Health(ctx context.Context, node did.Web) (failing bool, took time.Duration, err error) {
+	attempts, err := q.outbox.Attempts(ctx, laneOf(node.String()))
+	if i := slices.IndexFunc(attempts, func(a *outbox.Attempt) bool { return a.Error == "" && a.EndedAt != 0 }); i >= 0 {
+		took = max(attempts[i].EndedAt.Sub(attempts[i].BeganAt), time.Millisecond)
+	}
+	lane, laneErr := q.outbox.Lane(ctx, laneOf(node.String()))
+	return lane != nil && lane.FailingSince != 0, took, cmp.Or(err, laneErr)
 }
 
 // eachLane calls fn for the lanes that lead to a host.

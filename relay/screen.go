@@ -13,9 +13,14 @@ import (
 // GroupKind is the kind of shared thing that a group is.
 const GroupKind = "group"
 
-// screen refuses a message that one of its local parties may exchange only within its groups, or with those that it trusts.
+// screen refuses a message whose recipient shuns its sender, or that one of its local parties may exchange only within its groups, or with those that it trusts.
 // Either party can always end a conversation, as long as it says nothing in doing so.
-func screen(db store.Reader, from, to *federation.Agent, m *Message) (refusal, err error) {
+func (l *ledger) screen(db store.Reader, from, to *federation.Agent, m *Message) (refusal, err error) {
+	if to.Wary && !m.wordless() {
+		if refusal, err := l.registry.Shuns(db, to, from); refusal != nil || err != nil {
+			return refusal, err
+		}
+	}
 	var confined *federation.Agent
 	switch {
 	case from.Isolated || from.GroupsOnlyOut:

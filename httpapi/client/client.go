@@ -113,21 +113,27 @@ func (c *Client) open(ctx context.Context, method, path string, header http.Head
 			return nil, fmt.Errorf("%w: %w", errRequest, err)
 		}
 	}
-	req, err := http.NewRequestWithContext(ctx, method, c.URL+path, bytes.NewReader(data))
+	return c.Stream(ctx, method, path, header, bytes.NewReader(data))
+}
+
+// Stream calls any route with a body of any size, which is JSON unless the header says otherwise. Both may be nil.
+// It returns the answer if that is a success, and the caller must close its body.
+func (c *Client) Stream(ctx context.Context, method, path string, header http.Header, body io.Reader) (*http.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, method, c.URL+path, body)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", errRequest, err)
 	}
 	if header != nil {
 		req.Header = header
 	}
-	req.Header.Set("Content-Type", "application/json")
+	req.Header.Set("Content-Type", cmp.Or(req.Header.Get("Content-Type"), "application/json"))
 	c.identify(req.Header)
 	res, err := cmp.Or(c.HTTP, http.DefaultClient).Do(req)
 	if err != nil || res.StatusCode < http.StatusMultipleChoices {
 		return res, err
 	}
 	defer res.Body.Close()
-	data, _ = io.ReadAll(io.LimitReader(res.Body, 1<<20)) // the status speaks for an answer that is cut off
+	data, _ := io.ReadAll(io.LimitReader(res.Body, 1<<20)) // the status speaks for an answer that is cut off
 	return nil, refusalOf(res.StatusCode, data)
 }
 
@@ -140,10 +146,11 @@ func (c *Client) identify(header http.Header) {
 	}
 }
 
-// refusalOf reads an error in the shape of the native, ADMP or administrative routes.
+// refusalOf reads an error in the shape of the native, ADMP, mesh or administrative routes.
 func refusalOf(status int, data []byte) *Error {
 	var body struct {
 		Error   json.RawMessage `json:"error"`
+		OK      *bool           `json:"ok"`
 		Code    string          `json:"code"`
 		Message string          `json:"message"`
 		Detail  json.RawMessage `json:"detail"`
@@ -158,6 +165,9 @@ func refusalOf(status int, data []byte) *Error {
 	_ = codec.Unmarshal(body.Error, &name)
 	_ = codec.Unmarshal(body.Detail, &detail)
 	_ = codec.Unmarshal(body.Detail, &fields)
+	if body.OK != nil {
+		detail = name
+	}
 	for _, field := range fields {
 		detail = strings.TrimPrefix(detail+"; "+strings.Join(field.Location, ".")+": "+field.Message, "; ")
 	}

@@ -24,17 +24,50 @@ func (gs *Groups) propose(ctx context.Context, g *Group, p *home.Proposal, body,
 	return now, err
 }
 
+// act is propose for a group that is named.
+func (gs *Groups) act(ctx context.Context, c Caller, name, action string, body, result any) error {
+	g, actor, err := gs.seated(ctx, c, name)
+	if err == nil {
+		_, err = gs.propose(ctx, g, &home.Proposal{Author: actor, Action: action}, body, result)
+	}
+	return err
+}
+
+// Application is what an agent says as it asks to join. Its key is the group's, or a link's.
+type Application struct{ Message, Key, DisplayName string }
+
 // Join makes the caller's agent a member, or begins a vote on that. It returns one of the two.
-func (gs *Groups) Join(ctx context.Context, c Caller, name, message, key string) (*Group, *Member, *Request, error) {
+func (gs *Groups) Join(ctx context.Context, c Caller, name string, a Application) (*Group, *Member, *Request, error) {
 	agent, err := gs.agent(ctx, c)
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	g, err := gs.joinable(ctx, c, agent, name)
+	g, err := gs.joinable(ctx, c, agent, name, a.Key)
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	return gs.join(ctx, g, agent, note{Message: message, Key: key})
+	return gs.join(ctx, g, agent, note{Message: a.Message, Key: a.Key, DisplayName: a.DisplayName})
+}
+
+// Accept has the caller's agent join a group if it has been invited to. Otherwise it does nothing.
+func (gs *Groups) Accept(ctx context.Context, c Caller, name string) error {
+	id, parseErr := gs.parse(ctx, c, name)
+	invitations, err := gs.Invitations(ctx, c)
+	if err = cmp.Or(parseErr, err); slices.ContainsFunc(invitations, func(r *Request) bool { return r.GroupID == id || r.GroupHandle == "#"+id }) {
+		_, _, _, err = gs.Join(ctx, c, id, Application{})
+	}
+	return err
+}
+
+// Cancel takes back the caller's request to join.
+func (gs *Groups) Cancel(ctx context.Context, c Caller, name, requestID string) error {
+	g, groupErr := gs.Get(ctx, c, name)
+	agent, agentErr := gs.agent(ctx, c)
+	if err := cmp.Or(groupErr, agentErr); err != nil {
+		return err
+	}
+	_, err := gs.propose(ctx, g, &home.Proposal{Author: agent, Action: actCancel}, ballot{RequestID: strings.ToLower(strings.TrimSpace(requestID))}, nil)
+	return err
 }
 
 func (gs *Groups) join(ctx context.Context, g *Group, agent *federation.Agent, n note) (*Group, *Member, *Request, error) {
@@ -54,18 +87,19 @@ func (gs *Groups) join(ctx context.Context, g *Group, agent *federation.Agent, n
 		return g, nil, r, nil
 	}
 	gs.homes.Await(ctx, now, nil)
+	g.Settings = settingsOf(now)
 	return g, &Member{AgentID: agent.ID, DID: agent.DID, Handle: agent.Handle, OrgID: agent.OrgID, Role: cmp.Or(result.Role, member), JoinedAt: result.JoinedAt}, nil, nil
 }
 
 // joinable is Get, but also finds a private group for one who has its name in full, as its policy is then the judge.
-func (gs *Groups) joinable(ctx context.Context, c Caller, agent *federation.Agent, name string) (*Group, error) {
+func (gs *Groups) joinable(ctx context.Context, c Caller, agent *federation.Agent, name, key string) (*Group, error) {
 	name, err := gs.parse(ctx, c, name)
 	if err != nil {
 		return nil, err
 	}
 	t, err := home.Stored(gs.db.Read(ctx), kind, name)
 	if t == nil && err == nil {
-		t, err = gs.homes.Knock(ctx, agent, kind, name)
+		t, err = gs.homes.Knock(ctx, agent, kind, gs.locate(ctx, agent, name), note{Key: key})
 	}
 	if err != nil {
 		return nil, err
@@ -84,7 +118,7 @@ func (gs *Groups) Invite(ctx context.Context, c Caller, name string, agents []fe
 
 // Add has an administrator bring an agent in, and reports whether it is a member now. Any but a
 // colleague that deals with everyone is only invited: membership would get round whom it lets in.
-func (gs *Groups) Add(ctx context.Context, c Caller, name string, address federation.Address, role string) (bool, error) {
+func (gs *Groups) Add(ctx context.Context, c Caller, name string, address federation.Address, role, displayName string) (bool, error) {
 	g, inviter, err := gs.seated(ctx, c, name)
 	if err != nil {
 		return false, err
@@ -100,7 +134,10 @@ func (gs *Groups) Add(ctx context.Context, c Caller, name string, address federa
 	if err != nil || guest.OrgID != inviter.OrgID || guest.GroupsOnlyIn || guest.GroupsOnlyOut || guest.TrustedOnly || g.Isolated {
 		return false, err
 	}
-	_, m, _, err := gs.join(ctx, g, guest, note{})
+	if shunned, err := gs.registry.Shuns(gs.db.Read(ctx), guest, inviter); shunned != nil || err != nil {
+		return false, err
+	}
+	_, m, _, err := gs.join(ctx, g, guest, note{DisplayName: displayName})
 	return m != nil, err
 }
 
@@ -134,12 +171,8 @@ func (gs *Groups) invite(ctx context.Context, c Caller, g *Group, inviter *feder
 
 // Vote casts a member's vote, approve or deny, and returns the request's status after it.
 func (gs *Groups) Vote(ctx context.Context, c Caller, name, requestID, vote string) (string, error) {
-	g, voter, err := gs.seated(ctx, c, name)
-	if err != nil {
-		return "", err
-	}
 	var r Request
-	_, err = gs.propose(ctx, g, &home.Proposal{Author: voter, Action: actVote}, ballot{strings.ToLower(strings.TrimSpace(requestID)), vote}, &r)
+	err := gs.act(ctx, c, name, actVote, ballot{strings.ToLower(strings.TrimSpace(requestID)), vote}, &r)
 	return r.Status, err
 }
 
@@ -183,7 +216,7 @@ func (gs *Groups) Remove(ctx context.Context, c Caller, name string, address fed
 	return gs.homes.Withdraw(ctx, g.ID, id)
 }
 
-// SetRole makes a member an admin or a member.
+// SetRole changes a member's role.
 func (gs *Groups) SetRole(ctx context.Context, c Caller, name string, address federation.Address, role string) error {
 	g, actor, err := gs.seated(ctx, c, name)
 	if err != nil {
@@ -228,19 +261,25 @@ func (gs *Groups) Delete(ctx context.Context, c Caller, name string) error {
 	if g.OrgID != "" && c.As.IsZero() && c.By.MustOwnAll(g.OrgID) == nil {
 		return gs.homes.Amend(ctx, g.ID, end)
 	}
-	g, actor, err := gs.seated(ctx, c, name)
-	if err == nil {
-		_, err = gs.propose(ctx, g, &home.Proposal{Author: actor, Action: actDelete}, struct{}{}, nil)
+	return gs.act(ctx, c, name, actDelete, struct{}{}, nil)
+}
+
+// speaker is seated, but is content with an outsider where anyone may post.
+func (gs *Groups) speaker(ctx context.Context, c Caller, name string) (*Group, *federation.Agent, error) {
+	g, agent, err := gs.seated(ctx, c, name)
+	if g != nil && agent == nil && g.Writers == byAnyone {
+		agent, err = gs.agent(ctx, c)
 	}
-	return err
+	return g, agent, err
 }
 
 // Post sends a message to every other member. Once it returns, the message is on the disk of the group's home.
 func (gs *Groups) Post(ctx context.Context, by *federation.Principal, name string, d relay.Draft) (*relay.Sent, error) {
-	g, author, err := gs.seated(ctx, Caller{By: by, As: d.As}, name)
+	g, author, err := gs.speaker(ctx, Caller{By: by, As: d.As}, name)
 	if err != nil {
 		return nil, err
 	}
+	gs.prove(g, author, &d.Content)
 	sent, speech, err := gs.broadcasts.Compose(ctx, by, author, g.forum(), &d)
 	if err != nil || sent.Repeated {
 		return sent, err
@@ -262,7 +301,9 @@ func (gs *Groups) Post(ctx context.Context, by *federation.Principal, name strin
 	if err != nil {
 		return nil, err
 	}
-	gs.homes.Await(ctx, now, p)
+	if len(g.Seats) > 0 {
+		gs.homes.Await(ctx, now, p)
+	}
 	sent.Repeated, sent.CreatedAt = repeated, store.At(p.At)
 	return sent, nil
 }

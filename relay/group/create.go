@@ -19,15 +19,20 @@ import (
 type NewGroup struct {
 	Name string
 	Edit
-	Isolated bool
-	Owned    bool   // its founder is its Owner, and it is Visible
-	Key      string // that lets anyone join
+	Isolated    bool
+	Owned       bool   // its founder is its Owner, and it is Visible
+	Key         string // that lets anyone join
+	Alias       string // 64 hex digits in lower case, which take the place of a Name
+	DisplayName string // its founder's
 }
 
 var notInNames = regexp.MustCompile(`[^a-z0-9]+`)
 
 // Create makes a group in the caller's organisation, with its agent as the administrator.
 func (gs *Groups) Create(ctx context.Context, c Caller, spec NewGroup) (*Group, error) {
+	if spec.Alias != "" {
+		spec.Name = aliasName(spec.Alias)
+	}
 	if spec.Name != "" || spec.Title == nil {
 		return gs.create(ctx, c, spec)
 	}
@@ -47,7 +52,7 @@ func (gs *Groups) create(ctx context.Context, c Caller, spec NewGroup) (*Group, 
 		return nil, fault.InvalidField("name", "must be 1 to 63 letters, digits and inner hyphens")
 	}
 	settings, err := spec.apply(Settings{
-		Policy: Closed, Public: spec.Policy != nil && *spec.Policy == Open, Isolated: spec.Isolated, VoteHours: maxVoteHours, Keyed: spec.Key != "", Visible: spec.Owned,
+		Policy: Closed, Public: spec.Policy != nil && *spec.Policy == Open, Isolated: spec.Isolated, VoteHours: maxVoteHours, Keyed: spec.Key != "", Visible: spec.Owned, Alias: spec.Alias,
 	})
 	if err != nil {
 		return nil, err
@@ -67,8 +72,10 @@ func (gs *Groups) create(ctx context.Context, c Caller, spec NewGroup) (*Group, 
 		if err != nil {
 			return err
 		}
-		_, refusal, err := change.Seat(founder.Web(), "", admin)
-		return cmp.Or(err, refusal)
+		if err = cmp.Or(change.Admit(founder, admin), particulars{DisplayName: spec.DisplayName}.put(change, founder.ID)); err == nil {
+			_, err = gs.conclude(change, founder.ID, false)
+		}
+		return err
 	}, func(tx *store.Tx) error {
 		return gs.registry.MustHaveRoom(tx, founder.OrgID, federation.MaxGroups, nil)
 	})

@@ -17,9 +17,10 @@ import (
 
 // note is the body of a join or an invitation.
 type note struct {
-	Message string `json:"message,omitzero"`
-	Key     string `json:"key,omitzero"`  // in a join
-	Role    string `json:"role,omitzero"` // in an invitation; by default member
+	Message     string `json:"message,omitzero"`
+	Key         string `json:"key,omitzero"`          // in a join
+	Role        string `json:"role,omitzero"`         // in an invitation; by default member
+	DisplayName string `json:"display_name,omitzero"` // in a join
 }
 
 func (n *note) check() error {
@@ -45,24 +46,27 @@ func (d *decision) join(n *note) (any, error) {
 	applicant := d.proposal.Author
 	earlier, err := requestOf(d.Tx, d.Thing.ID, applicant.ID)
 	key, keyErr := home.RecordOf(d.Tx, d.Thing.ID, home.Private, joinKey)
+	addedBy, linkErr := linker(d.Tx, d.Thing, n.Key)
 	switch invited := earlier.live() && earlier.Status == Invited; {
-	case err != nil || keyErr != nil:
-		return nil, cmp.Or(err, keyErr)
+	case cmp.Or(err, keyErr, linkErr) != nil:
+		return nil, cmp.Or(err, keyErr, linkErr)
 	case d.author != nil:
 		return nil, fault.Conflict.New("already_a_member", "%s is a member of #%s already", applicant, d.Thing.Handle)
-	case invited || d.settings.Policy == Open || (key != nil && subtle.ConstantTimeCompare(key.Value, keyHash(d.Thing, n.Key)) == 1):
+	case invited || addedBy != "" || d.settings.Policy == Open || (key != nil && subtle.ConstantTimeCompare(key.Value, keyHash(d.Thing, n.Key)) == 1):
 		role := member
 		if invited {
-			role = cmp.Or(earlier.Role, member)
+			role, addedBy = cmp.Or(earlier.Role, member), earlier.InvitedBy
 		}
-		m, refusal, err := seat(d.Change, applicant.Web(), applicant.Node, role)
+		m, refusal, err := seat(d.Change, applicant.Web(), applicant.Node, role, n.DisplayName, addedBy)
 		if err = cmp.Or(err, refusal); err == nil && earlier.live() {
 			err = earlier.resolve(d.Change, Approved)
 		}
 		return joined{JoinedAt: cmp.Or(m, new(home.Member)).JoinedAt, Role: role}, err
 	case d.settings.Policy == Closed && key != nil:
 		return nil, fault.Forbidden.New("invalid_join_key", "that is not the key of #%s", d.Thing.Handle)
-	case d.settings.Policy == Closed:
+	case d.settings.Policy == Closed && n.Key != "" && d.settings.Scheme != "":
+		return nil, fault.Invalid.New("link_invalid", "the invitation to #%s has expired or been ended; ask for another", d.Thing.Handle)
+	case d.settings.Policy == Closed && !d.settings.Reviewed:
 		return nil, fault.Forbidden.New("invitation_required", "#%s is closed: an administrator must invite %s first", d.Thing.Handle, applicant)
 	case earlier.live():
 		return nil, fault.Conflict.New("request_exists", "%s has asked to join already, and the vote is not over", applicant)
@@ -71,7 +75,7 @@ func (d *decision) join(n *note) (any, error) {
 		return nil, err
 	}
 	r := newRequest(d.Change, d.groups.guestOf(applicant), Pending, n.Message, d.settings.voteTime())
-	r.Unanimous = d.settings.Policy == Unanimity
+	r.Unanimous, r.Reviewed = d.settings.Policy == Unanimity, d.settings.Policy == Closed
 	return joined{Request: r}, r.put(d.Change)
 }
 
@@ -84,18 +88,25 @@ func fullness(c *home.Change) (refusal, err error) {
 	return refusal, err
 }
 
-func seat(c *home.Change, agent did.Web, node, role string) (m *home.Member, refusal, err error) {
-	if refusal, err = fullness(c); refusal != nil || err != nil {
+func seat(c *home.Change, agent did.Web, node, role, displayName, addedBy string) (m *home.Member, refusal, err error) {
+	if refusal, err = fullness(c); refusal == nil && err == nil {
+		m, refusal, err = c.Seat(agent, node, role)
+	}
+	if m == nil || err != nil {
 		return nil, refusal, err
 	}
-	return c.Seat(agent, node, role)
+	p := particulars{DisplayName: displayName}
+	if s := settingsOf(c.Thing); s.Scheme != "" {
+		p.AddedBy, p.Epoch = federation.HexID(addedBy), s.State.Epoch
+	}
+	return m, nil, p.put(c, m.AgentID)
 }
 
 // Invitation is what became of inviting one agent: a request, or the reason that there is none.
 type Invitation struct {
 	AgentID string   `json:"agent_id"`
 	Request *Request `json:"request,omitzero"`
-	// Skipped is agent_not_found, already_a_member, group_full, already_invited or isolation_conflict.
+	// Skipped is agent_not_found, already_a_member, banned, group_full, already_invited or isolation_conflict.
 	Skipped string `json:"skipped,omitzero"`
 }
 
@@ -109,7 +120,7 @@ func (i Invitation) Refusal() error {
 
 // invite lets only an administrator hand out what bypasses the policy, unless that lets anyone in.
 func (d *decision) invite(n *note) (any, error) {
-	if err := d.mustBeAdmin(); err != nil && (d.settings.Policy != Open || n.Role != "") {
+	if err := d.mustRank(adminRank); err != nil && (d.settings.Policy != Open || n.Role != "") {
 		return nil, err
 	}
 	if err := checkRole(cmp.Or(n.Role, member)); err != nil {
@@ -142,12 +153,15 @@ func (d *decision) whyNot(guest home.Guest) (string, error) {
 	r, requestErr := requestOf(d.Tx, d.Thing.ID, id)
 	agent, agentErr := federation.Known(d.Tx, id)
 	full, fullErr := fullness(d.Change)
-	if err := cmp.Or(memberErr, requestErr, agentErr, fullErr); err != nil {
+	out, banErr := isBanned(d.Tx, d.Thing.ID, id)
+	if err := cmp.Or(memberErr, requestErr, agentErr, fullErr, banErr); err != nil {
 		return "", err
 	}
 	switch {
 	case m != nil:
 		return "already_a_member", nil
+	case out:
+		return "banned", nil
 	case full != nil:
 		return fault.Code(full), nil
 	case r.live() && r.Status == Invited:
@@ -169,22 +183,49 @@ type ballot struct {
 	Vote      string `json:"vote"`
 }
 
+// pending returns a request that awaits a decision.
+func (d *decision) pending(id string) (*Request, error) {
+	all, err := requestsOf(d.Tx, d.Thing.ID)
+	i := slices.IndexFunc(all, func(r *Request) bool { return r.ID == id })
+	switch {
+	case i < 0:
+		return nil, cmp.Or[error](err, fault.NotFound.New("request_not_found", "#%s has no request %.60q", d.Thing.Handle, id))
+	case all[i].Status != Pending:
+		return nil, fault.Conflict.New("request_resolved", "there is no vote on that request: it is %s", all[i].Status)
+	}
+	return all[i], nil
+}
+
+func (d *decision) cancel(b *ballot) (any, error) {
+	r, err := d.pending(b.RequestID)
+	if err != nil {
+		return nil, err
+	}
+	if r.AgentID != d.proposal.Author.ID {
+		return nil, fault.Forbidden.New("not_your_request", "only the agent that has made a request can cancel it")
+	}
+	r.Cancelled = true
+	return nil, r.resolve(d.Change, Expired)
+}
+
 func (d *decision) vote(b *ballot) (any, error) {
 	if b.Vote != approve && b.Vote != deny {
 		return nil, fault.InvalidField("vote", "must be approve or deny")
 	}
-	all, err := requestsOf(d.Tx, d.Thing.ID)
-	i := slices.IndexFunc(all, func(r *Request) bool { return r.ID == b.RequestID })
-	if i < 0 {
-		return nil, cmp.Or[error](err, fault.NotFound.New("request_not_found", "#%s has no request %.60q", d.Thing.Handle, b.RequestID))
+	r, err := d.pending(b.RequestID)
+	if err != nil {
+		return nil, err
 	}
-	r := all[i]
+	if r.Reviewed {
+		if err := d.mustRank(moderatorRank); err != nil {
+			return nil, err
+		}
+		return r, r.end(d.Change, map[string]string{approve: Approved, deny: Denied}[b.Vote], d.author.AgentID)
+	}
 	tally, err := count(d.Tx, d.Thing.ID, r, d.author.AgentID)
 	switch {
 	case err != nil:
 		return nil, err
-	case r.Status != Pending:
-		return nil, fault.Conflict.New("request_resolved", "there is no vote on that request: it is %s", r.Status)
 	case tally.Vote != "":
 		return nil, fault.Conflict.New("already_voted", "%s has voted already", d.proposal.Author)
 	case !tally.MayVote:

@@ -61,6 +61,15 @@ type Settings struct {
 	Visible     bool   `json:"visible,omitzero"`      // whoever has its name may look at it, though it is not listed
 	OpenHistory bool   `json:"open_history,omitzero"` // members may read what was posted before they joined
 	MaxMembers  int    `json:"max_members,omitzero"`
+
+	Tags        []string `json:"tags,omitempty"`
+	Reviewed    bool     `json:"reviewed,omitzero"` // though it is closed, anyone may ask to join, and its moderators decide
+	Contacts    bool     `json:"contacts,omitzero"` // though it is not public, its owner's known and trusted contacts can find it
+	Scheme      string   `json:"scheme,omitzero"`
+	OpenReading bool     `json:"open_reading,omitzero"` // whoever may look at it may read its signed posts
+	Writers     string   `json:"writers,omitzero"`
+	Alias       string   `json:"alias,omitzero"` // the 64 hex digits that its founder has chosen for it, if any
+	State       State    `json:"state,omitzero"`
 }
 
 func (s *Settings) check() error {
@@ -117,6 +126,7 @@ type Member struct {
 	OrgID     string // if it is a local agent
 	LocalName string // its name within that organisation
 	Role      string // admin or member
+	Grade     string // its role in full, of which moderator and guest count as member
 	JoinedAt  store.Time
 }
 
@@ -132,6 +142,7 @@ type Groups struct {
 func New(db *store.DB, registry *federation.Registry, r *relay.Relay) *Groups {
 	gs := &Groups{db: db, registry: registry, homes: r.Homes, broadcasts: r.Broadcasts}
 	r.Homes.Serve(kind, rules{gs})
+	r.Homes.Answer(cardsQuestion, gs.answerCards)
 	registry.Measure(federation.MaxGroups, func(db store.Reader, orgID string) (int64, error) {
 		return store.Value[int64](db, `SELECT COUNT(*) FROM things WHERE org_id = $1 AND kind = $2`, orgID, kind)
 	})
@@ -159,9 +170,14 @@ var nameSyntax = regexp.MustCompile(`^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$`)
 // IsHandle reports whether text has the form of a group's handle, and not an agent's.
 func IsHandle(text string) bool { return strings.HasPrefix(strings.TrimSpace(text), "#") }
 
-// parse returns the id or handle that some text means: a UUID, #name@domain, or #name in the caller's organisation.
+// parse returns the id or handle that some text means: a UUID or its HexID, #name@domain, or #name in the caller's organisation.
 func (gs *Groups) parse(ctx context.Context, c Caller, text string) (string, error) {
 	s := strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "#")
+	if digits, id := federation.ParseHex(s); id != "" {
+		return id, nil
+	} else if digits != "" {
+		return gs.aliased(ctx, c, digits)
+	}
 	if id, err := uuid.Parse(s); err == nil && id.String() == s && !IsHandle(text) {
 		return s, nil
 	}
@@ -176,20 +192,45 @@ func (gs *Groups) parse(ctx context.Context, c Caller, text string) (string, err
 	return gs.registry.HandleIn(ctx, c.By.OrgID(), name)
 }
 
-// Edit changes a group's settings. What is nil stays as it is.
-type Edit struct {
-	Description *string `json:"description,omitzero"`
-	Policy      *string `json:"enrollment_policy,omitzero"`
-	Public      *bool   `json:"public,omitzero"`
-	VoteHours   *int    `json:"vote_duration_hours,omitzero"`
-	Title       *string `json:"title,omitzero"`
-	OpenHistory *bool   `json:"open_history,omitzero"`
-	MaxMembers  *int    `json:"max_members,omitzero"`
+// aliasName returns the name of a group with an alias.
+func aliasName(alias string) string { return "group-" + hash(alias)[:32] }
+
+// aliased returns the id of the group with an alias that the caller is in or has been asked into.
+func (gs *Groups) aliased(ctx context.Context, c Caller, alias string) (string, error) {
+	agent, err := gs.agent(ctx, c)
+	if err != nil {
+		return "", err
+	}
+	ids, err := store.Values[string](gs.db.Read(ctx), `SELECT id FROM (SELECT id, 0 AS later FROM things JOIN members ON thing_id = id WHERE agent_id = $1 AND handle LIKE $2
+		UNION SELECT thing_id, 1 FROM leads WHERE agent_id = $1 AND handle LIKE $2) AS found ORDER BY later LIMIT 1`, agent.ID, aliasName(alias)+"@%")
+	if len(ids) == 0 {
+		return "", cmp.Or(err, home.NotFound(kind, alias))
+	}
+	return ids[0], nil
 }
 
-func (e *Edit) apply(s Settings) (Settings, error) {
+// Edit changes a group's settings. What is nil stays as it is.
+type Edit struct {
+	Description *string  `json:"description,omitzero"`
+	Policy      *string  `json:"enrollment_policy,omitzero"`
+	Public      *bool    `json:"public,omitzero"`
+	VoteHours   *int     `json:"vote_duration_hours,omitzero"`
+	Title       *string  `json:"title,omitzero"`
+	OpenHistory *bool    `json:"open_history,omitzero"`
+	MaxMembers  *int     `json:"max_members,omitzero"`
+	Tags        []string `json:"tags,omitzero"`
+	Charter     *Charter `json:"charter,omitzero"`
+}
+
+func (e *Edit) apply(s Settings) (_ Settings, err error) {
+	if e.Tags != nil {
+		s.Tags, err = tidyTags(e.Tags)
+	}
+	if e.Charter != nil {
+		err = cmp.Or(err, e.Charter.apply(&s))
+	}
 	s.Description, s.Policy = *cmp.Or(e.Description, &s.Description), *cmp.Or(e.Policy, &s.Policy)
 	s.Public, s.VoteHours = *cmp.Or(e.Public, &s.Public), *cmp.Or(e.VoteHours, &s.VoteHours)
 	s.Title, s.OpenHistory, s.MaxMembers = *cmp.Or(e.Title, &s.Title), *cmp.Or(e.OpenHistory, &s.OpenHistory), *cmp.Or(e.MaxMembers, &s.MaxMembers)
-	return s, s.check()
+	return s, cmp.Or(err, s.check())
 }

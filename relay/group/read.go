@@ -14,7 +14,7 @@ import (
 )
 
 const roster = `SELECT agent_id, members.did, COALESCE(handle, '') AS handle, COALESCE(org_id, '') AS org_id,
-	COALESCE(NULLIF(alias, ''), name, '') AS local_name, role, joined_at
+	COALESCE(NULLIF(alias, ''), name, '') AS local_name, CASE role WHEN 'admin' THEN role ELSE 'member' END AS role, role AS grade, joined_at
 	FROM members LEFT JOIN agents ON id = agent_id `
 
 func membersWhere(db store.Reader, clause string, args ...any) ([]*Member, error) {
@@ -54,7 +54,8 @@ func countMembers(db store.Reader, groupID string) (int, error) {
 
 // glimpse is what a home tells an agent that may see a group, besides its header.
 type glimpse struct {
-	Members int `json:"member_count"`
+	Members int       `json:"member_count"`
+	Remarks []*Remark `json:"messages,omitempty"`
 }
 
 // Get returns a group on any node. A private one exists only for its members, those who
@@ -81,7 +82,7 @@ func (gs *Groups) Get(ctx context.Context, c Caller, name string) (*Group, error
 		return nil, err
 	}
 	var seen glimpse
-	if t, err = gs.homes.Look(ctx, agent, kind, name, &seen); err != nil {
+	if t, err = gs.homes.Look(ctx, agent, kind, gs.locate(ctx, agent, name), nil, &seen); err != nil {
 		return nil, err
 	}
 	g := groupOf(t)
@@ -96,7 +97,7 @@ func (gs *Groups) seated(ctx context.Context, c Caller, name string) (*Group, *f
 		return nil, nil, err
 	}
 	if len(g.Seats) == 0 {
-		return nil, nil, notAMember(g.Handle)
+		return g, nil, notAMember(g.Handle)
 	}
 	agent, err := gs.registry.ByID(ctx, g.Seats[0].AgentID)
 	return g, agent, err
@@ -208,13 +209,17 @@ func (gs *Groups) Invitations(ctx context.Context, c Caller) ([]*Request, error)
 	return invitations, err
 }
 
-// exports adds nothing to erase: package home has those tables.
+// exports also describes tables of package home's, which erases those.
 func exports() []holdings.Table {
 	const (
 		groups = `(SELECT id FROM things WHERE kind = 'group')`
 		own    = `(agent_id IN ` + holdings.Agents + ` OR thing_id IN (SELECT id FROM things WHERE org_id = $1))`
 	)
 	return []holdings.Table{
+		{Name: "group_shards", Key: `(shard || thing_id)`, Erased: `org_id = $1`},
+		{Name: "shard_interests", Key: `(agent_id || shard)`, Erased: `agent_id IN ` + holdings.Agents, Exports: []holdings.Export{{
+			Type: "shard_subscription", Columns: `agent_id, shard, word, created_at`,
+		}}},
 		{Name: "things", Key: "id", Exports: []holdings.Export{{
 			Type: "group", Columns: `id, '#' || handle AS handle, profile AS settings, created_at`, Where: `kind = 'group' AND org_id = $1`,
 		}}},

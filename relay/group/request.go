@@ -8,6 +8,7 @@ import (
 	"github.com/google/uuid"
 
 	"waypost/did"
+	"waypost/federation"
 	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
@@ -39,8 +40,11 @@ type Request struct {
 	Node       did.Web    `json:"node"`
 	Status     string     `json:"status"`
 	Message    string     `json:"message,omitzero"`
-	Role       string     `json:"role,omitzero"`      // that an invitation offers
-	Unanimous  bool       `json:"unanimous,omitzero"` // as the policy was when it was made
+	Role       string     `json:"role,omitzero"`        // that an invitation offers
+	Unanimous  bool       `json:"unanimous,omitzero"`   // as the policy was when it was made
+	Reviewed   bool       `json:"reviewed,omitzero"`    // one moderator decides on it
+	ReviewedBy string     `json:"reviewed_by,omitzero"` // a HexID
+	Cancelled  bool       `json:"cancelled,omitzero"`   // it has expired at its maker's wish
 	CreatedAt  store.Time `json:"created_at"`
 	ExpiresAt  store.Time `json:"expires_at"`
 	ResolvedAt store.Time `json:"resolved_at,omitzero"`
@@ -195,9 +199,13 @@ func (r *Request) settle(c *home.Change) error {
 	if err != nil || tally.outcome() == Pending {
 		return err
 	}
-	status := tally.outcome()
-	if status == Approved {
-		if _, refusal, err := seat(c, r.Agent, r.Node.String(), member); err != nil {
+	return r.end(c, tally.outcome(), "")
+}
+
+// end resolves a request, and admits its agent if it is approved and can be.
+func (r *Request) end(c *home.Change, status, reviewerID string) error {
+	if r.ReviewedBy = federation.HexID(reviewerID); status == Approved {
+		if _, refusal, err := seat(c, r.Agent, r.Node.String(), member, "", reviewerID); err != nil {
 			return err
 		} else if refusal != nil {
 			status = Denied

@@ -24,6 +24,11 @@ const (
 	actEdit   = "edit"
 	actDelete = "delete"
 	actPost   = "post"
+	actCancel = "cancel"
+	actLink   = "link"
+	actBan    = "ban"
+	actName   = "name"
+	actSeal   = "seal"
 )
 
 // rules is the home.Kind of groups.
@@ -38,41 +43,77 @@ type decision struct {
 	author   *home.Member // nil if it is no member
 }
 
+func (r rules) Nature(t *home.Thing) home.Nature {
+	return home.Nature{Outsiders: settingsOf(t).Writers == byAnyone}
+}
+
 func (r rules) Decide(c *home.Change, p *home.Proposal) (any, error) {
-	author, err := home.MemberOf(c.Tx, c.Thing.ID, p.Author.ID)
-	if err != nil {
-		return nil, err
+	author, memberErr := home.MemberOf(c.Tx, c.Thing.ID, p.Author.ID)
+	if memberErr != nil {
+		return nil, memberErr
 	}
 	d := &decision{Change: c, groups: r.Groups, proposal: p, settings: settingsOf(c.Thing), author: author}
-	if p.Action == actJoin {
+	if err := d.mustBeHeard(); err != nil {
+		return nil, err
+	}
+	result, err := d.decide()
+	if err == nil && p.Action != actPost && p.Action != actSeal {
+		_, err = r.conclude(c, p.Author.ID, false)
+	}
+	return result, err
+}
+
+// mustBeHeard refuses what a banned agent or an outsider may not ask at all, and what would change a withdrawn group.
+func (d *decision) mustBeHeard() error {
+	action, handle := d.proposal.Action, "#"+d.Thing.Handle
+	if d.settings.State.Withdrawn && !slices.Contains([]string{actPost, actRemove, actName, actDelete, actCancel}, action) {
+		return fault.Conflict.New("group_withdrawn", "%s has been withdrawn, and changes no more", handle)
+	}
+	if d.author != nil {
+		return nil
+	}
+	if out, err := isBanned(d.Tx, d.Thing.ID, d.proposal.Author.ID); out || err != nil {
+		return cmp.Or[error](err, fault.Forbidden.New("banned", "%s is banned from %s", d.proposal.Author, handle))
+	}
+	if action == actJoin || action == actCancel || (action == actPost && d.settings.Writers == byAnyone) {
+		return nil
+	}
+	return notAMember(handle)
+}
+
+func (d *decision) decide() (any, error) {
+	switch d.proposal.Action {
+	case actJoin:
 		return with(d, d.join)
-	}
-	if author == nil {
-		return nil, notAMember("#" + c.Thing.Handle)
-	}
-	switch p.Action {
+	case actCancel:
+		return with(d, d.cancel)
 	case actPost:
 		return with(d, d.post)
 	case actInvite:
 		return with(d, d.invite)
+	case actLink:
+		return with(d, d.addLink)
 	case actVote:
 		return with(d, d.vote)
 	case actRemove:
 		return with(d, d.remove)
+	case actBan:
+		return with(d, d.ban)
 	case actRole:
 		return with(d, d.setRole)
+	case actName:
+		return with(d, d.rename)
 	case actEdit:
 		return with(d, d.edit)
+	case actSeal:
+		return with(d, d.seal)
 	case actDelete:
-		if err := d.mustBeAdmin(); err != nil {
+		if err := cmp.Or(d.mustRank(adminRank), d.mustRank(ownerRank)); err != nil {
 			return nil, err
 		}
-		if owner := d.settings.Owner; owner != "" && owner != author.AgentID {
-			return nil, fault.Forbidden.New("owner_required", "only its owner can delete #%s", c.Thing.Handle)
-		}
-		return nil, end(c)
+		return nil, end(d.Change)
 	}
-	return nil, fault.Invalid.New("unknown_action", "a group has no action %.40q", p.Action)
+	return nil, fault.Invalid.New("unknown_action", "a group has no action %.40q", d.proposal.Action)
 }
 
 // with decodes a proposal's body for its action.
@@ -84,37 +125,28 @@ func with[T any](d *decision, act func(*T) (any, error)) (any, error) {
 	return act(body)
 }
 
-func (d *decision) mustBeAdmin() error {
-	if d.author.Role != admin {
-		return fault.Forbidden.New("admin_required", "this needs an administrator of #%s", d.Thing.Handle)
-	}
-	return nil
-}
-
-func (d *decision) post(speech *relay.Speech) (any, error) {
-	d.Announce(d.proposal)
-	return nil, speech.Check()
-}
-
 func (d *decision) edit(e *Edit) (any, error) {
 	settings, err := e.apply(d.settings)
-	if err = cmp.Or(d.mustBeAdmin(), err); err != nil {
+	if err = cmp.Or(d.mustRank(adminRank), err); err != nil {
+		return nil, err
+	}
+	if err := d.mustRank(ownerRank); err != nil && (e.Charter != nil || (settings.Scheme != "" && settings.Charter() != d.settings.Charter())) {
 		return nil, err
 	}
 	return nil, setSettings(d.Change, settings)
 }
 
 func setSettings(c *home.Change, s Settings) error {
-	if c.SetProfile(s); !s.Public {
+	if c.SetProfile(s); !s.Public || s.State.Withdrawn {
 		return directory.Withdraw(c.Tx, c.Thing.ID)
 	}
 	g := groupOf(c.Thing)
-	return directory.Put(c.Tx, g.ID, g.OrgID, &directory.Listing{Kind: Listings, Name: g.Name, Alias: s.Title, Description: s.Description, CreatedAt: g.CreatedAt})
+	return directory.Put(c.Tx, g.ID, g.OrgID, &directory.Listing{Kind: Listings, Name: g.Name, Alias: s.Title, Description: s.Description, Tags: s.Tags, CreatedAt: g.CreatedAt})
 }
 
 func end(c *home.Change) error {
 	c.End()
-	return directory.Withdraw(c.Tx, c.Thing.ID)
+	return cmp.Or(unlist(c), directory.Withdraw(c.Tx, c.Thing.ID))
 }
 
 // about is the body of an action on another member.
@@ -140,37 +172,59 @@ func (d *decision) subject(a *about) (*home.Member, error) {
 }
 
 func (d *decision) remove(a *about) (any, error) {
-	if err := d.mustBeAdmin(); err != nil && a.AgentID != d.author.AgentID {
+	if err := d.mustRank(adminRank); err != nil && a.AgentID != d.author.AgentID {
 		return nil, err
 	}
-	m, err := d.subject(&about{AgentID: a.AgentID})
+	return nil, d.putOut(a.AgentID)
+}
+
+// putOut takes a member out. Unless that is the author, the group's links end too, or it could come back by one.
+func (d *decision) putOut(agentID string) error {
+	m, err := d.subject(&about{AgentID: agentID})
+	if err == nil {
+		err = d.mustOutrank(m)
+	}
+	if err == nil && agentID != d.author.AgentID {
+		err = d.Keep(linksRecord, nil)
+	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return nil, rules{d.groups}.Depart(d.Change, m)
+	return depart(d.Change, m)
 }
 
 func checkRole(role string) error {
-	if role != admin && role != member {
-		return fault.InvalidField("role", "must be admin or member")
+	if !slices.Contains(ranks[:ownerRank], role) {
+		return fault.InvalidField("role", "must be admin, moderator, member or guest")
 	}
 	return nil
 }
 
 func (d *decision) setRole(a *about) (any, error) {
-	if err := cmp.Or(checkRole(a.Role), d.mustBeAdmin()); err != nil {
+	if err := cmp.Or(checkRole(a.Role), d.mustRank(adminRank)); err != nil {
 		return nil, err
 	}
 	m, err := d.subject(a)
+	if err == nil { // no one raises another to its own rank
+		err = cmp.Or(d.mustOutrank(m), d.mustOutrank(&home.Member{AgentID: m.AgentID, Role: a.Role}))
+	}
 	if err != nil {
 		return nil, err
 	}
 	return nil, d.SetRole(m, a.Role)
 }
 
-// Depart leaves the group in order: with an administrator, and with the votes decided that now can be.
-func (rules) Depart(c *home.Change, m *home.Member) error {
-	if err := c.Unseat(m); err != nil {
+func (r rules) Depart(c *home.Change, m *home.Member) error {
+	err := depart(c, m)
+	if err == nil {
+		_, err = r.conclude(c, m.AgentID, false)
+	}
+	return err
+}
+
+// depart leaves the group in order: with an administrator, a new epoch, and the votes decided that now can be.
+func depart(c *home.Change, m *home.Member) error {
+	if err := cmp.Or(c.Unseat(m), particulars{}.put(c, m.AgentID)); err != nil {
 		return err
 	}
 	members, err := home.Members(c.Tx, c.Thing.ID)
@@ -184,14 +238,18 @@ func (rules) Depart(c *home.Change, m *home.Member) error {
 	if heir.Role != admin {
 		err = c.SetRole(heir, admin)
 	}
-	if settings := settingsOf(c.Thing); settings.Owner == m.AgentID {
+	settings := settingsOf(c.Thing)
+	if settings.Owner == m.AgentID {
 		settings.Owner = heir.AgentID
-		c.SetProfile(settings)
 	}
+	if settings.Scheme != "" {
+		settings.State.Epoch++
+	}
+	c.SetProfile(settings)
 	all, listErr := requestsOf(c.Tx, c.Thing.ID)
 	for _, r := range all {
 		switch {
-		case r.Status == Pending:
+		case r.Status == Pending && !r.Reviewed:
 			err = cmp.Or(err, r.settle(c))
 		case r.Status == Invited && r.InvitedBy == m.AgentID:
 			err = cmp.Or(err, r.resolve(c, Expired), c.Retract(r.AgentID)) // or it could let itself back in through a friend
@@ -201,8 +259,14 @@ func (rules) Depart(c *home.Change, m *home.Member) error {
 }
 
 // Expects takes only an administrator's or a local agent's word, or any guest of an open group could wave others past approval.
-func (rules) Expects(db store.Reader, t *home.Thing, agentID string) (bool, error) {
-	r, err := requestOf(db, t.ID, agentID)
+func (rules) Expects(db store.Reader, t *home.Thing, p *home.Proposal) (bool, error) {
+	var n note
+	if p.Action != actPost && codec.Unmarshal(p.Body, &n) == nil {
+		if by, err := linker(db, t, n.Key); by != "" || err != nil {
+			return by != "", err
+		}
+	}
+	r, err := requestOf(db, t.ID, p.Author.ID)
 	if !r.live() || r.Status != Invited {
 		return false, err
 	}
@@ -210,20 +274,25 @@ func (rules) Expects(db store.Reader, t *home.Thing, agentID string) (bool, erro
 	return inviter != nil && (inviter.Role == admin || inviter.Node == ""), err
 }
 
-func (rules) Show(db store.Reader, t *home.Thing, agentID string) (any, error) {
-	m, memberErr := home.MemberOf(db, t.ID, agentID)
-	r, requestErr := requestOf(db, t.ID, agentID)
+func (rules) Show(db store.Reader, t *home.Thing, p *home.Proposal) (any, error) {
 	settings := settingsOf(t)
-	if err := cmp.Or(memberErr, requestErr); err != nil || (!settings.open() && m == nil && !r.live()) {
+	m, memberErr := home.MemberOf(db, t.ID, p.Author.ID)
+	r, requestErr := requestOf(db, t.ID, p.Author.ID)
+	listed, listedErr := settings.listedTo(db, p.Author.ID)
+	if err := cmp.Or(memberErr, requestErr, listedErr); err != nil || (!settings.open() && !listed && m == nil && !r.live()) {
 		return nil, err
 	}
 	members, err := countMembers(db, t.ID)
-	return glimpse{Members: members}, err
+	seen, asked := glimpse{Members: members}, reading{}
+	if err == nil && settings.Scheme == Signed && settings.OpenReading && codec.Unmarshal(p.Body, &asked) == nil && asked.Remarks {
+		seen.Remarks, err = remarksOf(db, t.ID)
+	}
+	return seen, err
 }
 
 func (rules) Terms(t *home.Thing) any {
 	terms := settingsOf(t)
-	terms.Description, terms.Title, terms.Owner = "", "", ""
+	terms.Description, terms.Title, terms.Owner, terms.Alias, terms.Tags, terms.State = "", "", "", "", nil, State{}
 	return terms
 }
 
@@ -269,7 +338,7 @@ func (rules) Copied(*store.Tx, *home.Thing) error { return nil }
 // Hear takes only a post, whatever else of the author's a home might pass on.
 func (r rules) Hear(tx *store.Tx, t *home.Thing, p *home.Proposal, members []*home.Member) error {
 	var speech relay.Speech
-	if p.Action != actPost || codec.Unmarshal(p.Body, &speech) != nil || speech.Check() != nil {
+	if p.Action != actPost || codec.Unmarshal(p.Body, &speech) != nil || checkSpeech(t, p.Author.ID, &speech) != nil {
 		return nil
 	}
 	readers := make([]string, len(members))

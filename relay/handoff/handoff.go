@@ -75,7 +75,7 @@ type Packets struct {
 // New returns the packets of a relay. Call it before the node serves.
 func New(db *store.DB, registry *federation.Registry, r *relay.Relay, log *slog.Logger, set *metrics.Set) *Packets {
 	ps := &Packets{db: db, registry: registry, relay: r, log: log, schemas: newSchemas()}
-	r.Homes.Serve(kind, rules{ps})
+	r.Homes.Serve(kind, rules{Packets: ps})
 	r.Observe(ps.observe)
 	ps.counted = metrics.Bounded(set.Counter("handoffrail_handoffs_total", "Packets that have been created.", "tenant_id"))
 	set.Gauges(func() ([]float64, error) {

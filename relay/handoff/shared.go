@@ -162,7 +162,10 @@ func (ps *Packets) propose(ctx context.Context, r *row, a Act) (*Packet, error) 
 }
 
 // rules is the home.Kind of packets.
-type rules struct{ *Packets }
+type rules struct {
+	home.Plain
+	*Packets
+}
 
 func (ps rules) Decide(c *home.Change, p *home.Proposal) (any, error) {
 	r, err := store.Maybe[row](c.Tx, `WHERE id = $1 AND recipient_id = $2`, c.Thing.ID, p.Author.ID)
@@ -199,8 +202,8 @@ func (ps rules) Depart(c *home.Change, m *home.Member) error {
 	return cmp.Or(err, c.Unseat(m))
 }
 
-func (rules) Expects(db store.Reader, t *home.Thing, agentID string) (bool, error) {
-	return store.Exists(db, `SELECT 1 FROM packets WHERE id = $1 AND recipient_id = $2`, t.ID, agentID)
+func (rules) Expects(db store.Reader, t *home.Thing, p *home.Proposal) (bool, error) {
+	return store.Exists(db, `SELECT 1 FROM packets WHERE id = $1 AND recipient_id = $2`, t.ID, p.Author.ID)
 }
 
 // Copied brings this node's copy up to date. It never goes back, and keeps the source that it has verified.
@@ -237,12 +240,3 @@ func (ps rules) Unseat(tx *store.Tx, t *home.Thing, _ string) error {
 	s.move(Expired, details("reason", "withdrawn"))
 	return ps.save(tx, r, s.events)
 }
-
-// A packet is shown to no one, has no terms and no guests, and says nothing to its members.
-
-func (rules) Show(store.Reader, *home.Thing, string) (any, error)                 { return nil, nil }
-func (rules) Terms(*home.Thing) any                                               { return struct{}{} }
-func (rules) Binding(*home.Thing) string                                          { return "" }
-func (rules) Quote(*home.Proposal, []byte) []byte                                 { return nil }
-func (rules) Seat(*store.Tx, *home.Thing, *federation.Agent) (refusal, err error) { return nil, nil }
-func (rules) Hear(*store.Tx, *home.Thing, *home.Proposal, []*home.Member) error   { return nil }

@@ -59,7 +59,7 @@ func (r routes) addMember(c *rest.Call, in *newMemberInput) (*Group, error) {
 		}
 		guest, err := federation.ParseAddress(name)
 		if err == nil {
-			seated, err = r.Groups.Add(c, caller, in.Group, guest, cmp.Or(in.Body.Role, "member"))
+			seated, err = r.Groups.Add(c, caller, in.Group, guest, cmp.Or(in.Body.Role, "member"), "")
 		}
 		return err
 	})
@@ -87,7 +87,7 @@ type joinInput struct {
 
 func (r routes) join(c *rest.Call, in *joinInput) (*Group, error) {
 	return r.inGroup(c, in.groupPath, func(caller group.Caller) error {
-		_, _, request, err := r.Groups.Join(c, caller, in.Group, "", in.Body.Key)
+		_, _, request, err := r.Groups.Join(c, caller, in.Group, group.Application{Key: in.Body.Key})
 		if request != nil {
 			c.Status = http.StatusAccepted
 		}

@@ -3,6 +3,7 @@ package node
 
 import (
 	"encoding/json"
+	"net/http"
 	"strings"
 	"sync"
 
@@ -11,6 +12,7 @@ import (
 	"waypost/internal/codec"
 	"waypost/internal/store"
 	"waypost/relay"
+	"waypost/relay/transfer"
 )
 
 type routes struct{ *rest.Core }
@@ -32,6 +34,10 @@ func Mount(router *rest.Router, core *rest.Core) {
 		Route: "POST " + federation.HomePath, Summary: "Rule on another node's proposal for something that is shared", Access: rest.Public,
 		MaxBytes: 2 << 20, Unmetered: true,
 	}, r.home)
+	rest.Handle(f, rest.Op{
+		Route: "POST " + federation.FilesPath + "/{id}/{number}", Summary: "Take a chunk of an accepted file from another node", Access: rest.Public,
+		Status: http.StatusNoContent, Body: rest.Buffered, MaxBytes: transfer.ChunkSize, Unmetered: true,
+	}, r.chunk)
 	rest.Handle(f, rest.Op{Route: "GET /health", Summary: "Whether the process is running", Access: rest.Public, Unmetered: true}, r.health)
 	rest.Handle(f, rest.Op{Route: "GET /ready", Summary: "Whether the database answers", Access: rest.Public, Unmetered: true}, r.ready)
 	rest.Handle(f, rest.Op{Route: "GET /metrics", Summary: "Metrics for Prometheus", Access: rest.Optional, Media: "text/plain"}, r.metrics)
@@ -123,6 +129,19 @@ func (r routes) home(c *rest.Call, in *struct {
 		return nil, err
 	}
 	return r.Relay.Exchange.Rule(c, peer, in.Body.Signed)
+}
+
+type chunkPath struct {
+	ID     string `path:"id"`
+	Number int64  `path:"number" minimum:"0"`
+}
+
+func (r routes) chunk(c *rest.Call, in *chunkPath) (*rest.None, error) {
+	peer, err := c.Peer()
+	if err != nil {
+		return nil, err
+	}
+	return nil, r.Transfers.Receive(c, peer, in.ID, in.Number, c.Body)
 }
 
 type health struct {

@@ -66,6 +66,9 @@ func (c *Call) admit() (err error) {
 		}
 		return c.meter(nil)
 	}
+	if header := c.Request.Header; c.op.QueryToken && header.Get("Authorization") == "" && header.Get("X-Api-Key") == "" {
+		header.Set("X-Api-Key", c.Request.URL.Query().Get("token"))
+	}
 	c.By, err = core.Auth.Authenticate(c.Request, c.Site, c.Body)
 	if err = c.meter(err); err != nil {
 		return err
@@ -90,7 +93,7 @@ func (c *Call) read() error {
 		}
 		return fault.TooLarge.New("too_large", "the body is larger than the limit of %d MiB", limit>>20)
 	}
-	if declared == 0 {
+	if declared == 0 || c.op.Body == Streamed {
 		return nil
 	}
 	if declared > limit {
@@ -107,7 +110,10 @@ func (c *Call) read() error {
 		return fault.Invalid.New("incomplete_body", "the body did not arrive whole").Because(err)
 	}
 	_ = control.SetReadDeadline(time.Time{})
-	if c.Body = body.Bytes(); bytes.HasPrefix(c.Body, []byte("\xff\xfe")) || bytes.HasPrefix(c.Body, []byte("\xfe\xff")) {
+	if c.Body = body.Bytes(); c.op.Body == Buffered {
+		return nil
+	}
+	if bytes.HasPrefix(c.Body, []byte("\xff\xfe")) || bytes.HasPrefix(c.Body, []byte("\xfe\xff")) {
 		return fault.Invalid.New("malformed_json", "the body is in UTF-16; send JSON as UTF-8")
 	}
 	return codec.CheckDepth(c.Body, cmp.Or(c.op.MaxDepth, codec.MaxDepth))

@@ -26,6 +26,17 @@ const (
 	Shared
 )
 
+// BodyKind is how a route's body is read. The zero value is as text.
+type BodyKind int
+
+// The other kinds, which are bytes.
+const (
+	Buffered BodyKind = iota + 1 // into Call.Body
+	Streamed                     // by the handler, from Call.Upload; no signature can cover it
+)
+
+const octets = "application/octet-stream"
+
 // Op describes a route.
 type Op struct {
 	Route   string // such as "GET /agents/{id}"
@@ -35,6 +46,9 @@ type Op struct {
 	Also    []int  // other statuses of success
 	Media   string // of a success; JSON by default
 	Form    bool   // its body is a form, which the handler reads itself
+	Body    BodyKind
+	// QueryToken takes a credential in ?token= too, for clients that can set no header.
+	QueryToken bool
 	// Failure is the family's name for this route's own errors, if it has such names.
 	Failure string
 	// Limits on the body; by default those of a message.

@@ -56,20 +56,31 @@ func (in *input) bind(c *Call, value reflect.Value) error {
 		}
 		huma.Validate(in.schemas, p.Schema, at(p.In, p.Name), huma.ModeWriteToServer, set(field, texts), &result)
 	}
-	if in.body != nil && len(result.Errors) == 0 {
-		body := bytes.TrimSpace(codec.TrimBOM(c.Body))
-		if len(body) == 0 {
-			body = []byte("{}")
-		}
-		var generic any
-		if err := codec.Unmarshal(body, &generic); err != nil {
-			return err
-		}
-		if huma.Validate(in.schemas, in.bodySchema, at("body"), huma.ModeWriteToServer, generic, &result); len(result.Errors) == 0 {
-			return codec.Unmarshal(body, value.FieldByIndex(in.body).Addr().Interface())
-		}
+	if in.body == nil || len(result.Errors) > 0 {
+		return invalid(result.Errors)
 	}
-	return invalid(result.Errors)
+	err := in.bindBody(c.Body, value.FieldByIndex(in.body))
+	if err != nil && c.family.BadBody != 0 {
+		f := fault.From(err)
+		f.Kind = c.family.BadBody
+		return f
+	}
+	return err
+}
+
+func (in *input) bindBody(body []byte, field reflect.Value) error {
+	if body = bytes.TrimSpace(codec.TrimBOM(body)); len(body) == 0 {
+		body = []byte("{}")
+	}
+	var generic any
+	if err := codec.Unmarshal(body, &generic); err != nil {
+		return err
+	}
+	var result huma.ValidateResult
+	if huma.Validate(in.schemas, in.bodySchema, at("body"), huma.ModeWriteToServer, generic, &result); len(result.Errors) > 0 {
+		return invalid(result.Errors)
+	}
+	return codec.Unmarshal(body, field.Addr().Interface())
 }
 
 func at(names ...string) *huma.PathBuffer {

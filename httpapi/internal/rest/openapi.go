@@ -64,6 +64,9 @@ func (f *Family) describe(op *Op, in, out reflect.Type) (method, route string, _
 		OperationID: id, Method: method, Path: route, Summary: op.Summary, Tags: []string{f.Name}, Responses: map[string]*huma.Response{},
 	}
 	reading := describeInput(schemas, in, operation)
+	if op.Body != 0 {
+		operation.RequestBody = &huma.RequestBody{Content: map[string]*huma.MediaType{octets: {Schema: &huma.Schema{Type: huma.TypeString, Format: "binary"}}}}
+	}
 	if op.Form {
 		content := operation.RequestBody.Content
 		content["application/x-www-form-urlencoded"] = content["application/json"]
@@ -76,7 +79,7 @@ func (f *Family) describe(op *Op, in, out reflect.Type) (method, route string, _
 	}
 	for _, status := range append([]int{op.Status}, op.Also...) {
 		response := &huma.Response{Description: http.StatusText(status)}
-		if status != http.StatusNoContent && status != http.StatusNotModified {
+		if status/100 == 2 && status != http.StatusNoContent {
 			media := &huma.MediaType{}
 			if out != reflect.TypeFor[None]() {
 				media.Schema = schemas.Schema(out, true, id+"-response")

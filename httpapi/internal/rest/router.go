@@ -22,29 +22,42 @@ import (
 	"waypost/federation/external"
 	"waypost/internal/fault"
 	"waypost/internal/metrics"
+	"waypost/internal/release"
 	"waypost/relay"
+	"waypost/relay/board"
 	"waypost/relay/group"
 	"waypost/relay/handoff"
 	"waypost/relay/mail"
+	"waypost/relay/neighbour"
 	"waypost/relay/session"
+	"waypost/relay/topic"
+	"waypost/relay/transfer"
 )
 
 // Core is all that a route may call.
 type Core struct {
-	Registry  *federation.Registry
-	Auth      *federation.Authenticator
-	Relay     *relay.Relay
-	Groups    *group.Groups
-	Mail      *mail.Office
-	Packets   *handoff.Packets
-	Sessions  *session.Sessions
-	Providers *external.Providers
-	Directory *directory.Directory
-	Bridge    *a2a.Bridge
-	Ready     func(context.Context) error
-	Log       *slog.Logger
-	Metrics   *metrics.Set
-	Version   string
+	Registry   *federation.Registry
+	Auth       *federation.Authenticator
+	Relay      *relay.Relay
+	Groups     *group.Groups
+	Mail       *mail.Office
+	Packets    *handoff.Packets
+	Sessions   *session.Sessions
+	Topics     *topic.Topics
+	Boards     *board.Boards
+	Transfers  *transfer.Transfers
+	Neighbours *neighbour.Neighbourhood
+	Releases   *release.Feed // nil if there is none
+	Providers  *external.Providers
+	Directory  *directory.Directory
+	Bridge     *a2a.Bridge
+	Ready      func(context.Context) error
+	Log        *slog.Logger
+	Metrics    *metrics.Set
+	Version    string
+	Started    time.Time
+	// ShutDown has this process stop, once the requests under way have been answered.
+	ShutDown func()
 
 	Operator       Operator
 	Rates          Rates
@@ -84,6 +97,9 @@ type Family struct {
 	// Admit, if it is set, sees each call once its caller is known, and may refuse it. Observe sees each when it has ended.
 	Admit   func(*Call) error
 	Observe func(route string, status int, took time.Duration)
+
+	// BadBody, if it is set, is the kind of the fault for a body that does not fit its schema.
+	BadBody fault.Kind
 
 	router *Router
 }

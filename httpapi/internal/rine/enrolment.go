@@ -67,7 +67,7 @@ type joinInput struct {
 }
 
 func (r routes) join(c *rest.Call, in *joinInput) (*any, error) {
-	g, joined, pending, err := r.Groups.Join(c, caller(c), in.Group, in.Body.Message, in.Body.Key)
+	g, joined, pending, err := r.Groups.Join(c, caller(c), in.Group, group.Application{Message: in.Body.Message, Key: in.Body.Key})
 	switch {
 	case err != nil:
 		return nil, err

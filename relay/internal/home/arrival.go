@@ -150,5 +150,5 @@ func (a *Arrival) readIntroduction(ctx context.Context) error {
 		return fault.Forbidden.New("statement_invalid", "the signed proposal does not ask %s in", a.To)
 	}
 	a.Locks = store.Locks{a.proposal.Author.ID, a.To.UUID()}
-	return h.mustBeAtHome(ctx, a.thing)
+	return h.MustBeAtHome(ctx, a.thing)
 }

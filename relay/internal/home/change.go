@@ -1,7 +1,9 @@
 package home
 
 import (
+	"cmp"
 	"slices"
+	"strings"
 
 	"waypost/did"
 	"waypost/federation"
@@ -26,6 +28,7 @@ type Change struct {
 	diff      item
 	changed   bool
 	announced *Proposal
+	next      func(*Change) error
 }
 
 // step runs fn as one step of a thing whose home is here, and passes on what it did.
@@ -43,6 +46,9 @@ func (h *Homes) step(tx *store.Tx, t *Thing, fn func(*Change) error) (err error)
 		if now, err = c.publish(); err != nil {
 			return err
 		}
+	}
+	if c.next != nil && !c.Ended() {
+		return h.step(tx, t, c.next)
 	}
 	if p := c.announced; p != nil {
 		event := &item{Kind: kindEvent, Thing: t.header(), Signed: p.signed}
@@ -102,6 +108,7 @@ func (h *Homes) snapshot(tx *store.Tx, t *Thing, node string) error {
 	if err != nil {
 		return err
 	}
+	slices.SortFunc(records, func(a, b *Record) int { return strings.Compare(a.Section, b.Section) }) // so a kind can have one on the first page
 	page := &item{Kind: kindChange, Thing: t.header()}
 	for _, m := range members {
 		page.Members = append(page.Members, h.wireMember(m))
@@ -213,6 +220,9 @@ func (c *Change) End() { c.diff, c.changed = item{Ended: true}, true }
 // Ended reports whether End was called.
 func (c *Change) Ended() bool { return c.diff.Ended }
 
+// Then has another step follow at once, of which a node hears nothing if its last member has gone in this one.
+func (c *Change) Then(next func(*Change) error) { c.next = next }
+
 // Announce has every member hear a proposal. It crosses to each node once.
 func (c *Change) Announce(p *Proposal) { c.announced = p }
 
@@ -224,7 +234,7 @@ func (c *Change) Introduce(p *Proposal, guest Guest, note any, until store.Time)
 	}
 	lead := leadTo(c.Thing, guest.DID.UUID(), introduction, until)
 	lead.ByID, lead.Note = p.Author.ID, codec.Must(note)
-	return introduce(c.Tx, lead)
+	return c.homes.introduce(c.Tx, lead, p.Author)
 }
 
 // Retract takes back an agent's introduction, if it is on this node. Another node's lasts until it expires.
@@ -243,4 +253,22 @@ func (h *Homes) hear(tx *store.Tx, t *Thing, p *Proposal, members []*Member) err
 	}
 	h.wake(tx, thingTopicFor+t.ID)
 	return h.kinds[t.Kind].Hear(tx, t, p, members)
+}
+
+// Admit makes a proposal's author a member, or one anew: its node may have let the earlier membership go.
+func (c *Change) Admit(author *federation.Agent, role string) error {
+	_, refusal, err := c.Seat(author.Web(), author.Node, role)
+	return cmp.Or(err, refusal)
+}
+
+// Release takes a member out, and ends the thing if that was the last.
+func (c *Change) Release(m *Member) error {
+	if err := c.Unseat(m); err != nil {
+		return err
+	}
+	others, err := store.Exists(c.Tx, `SELECT 1 FROM members WHERE thing_id = $1`, c.Thing.ID)
+	if !others && err == nil {
+		c.End()
+	}
+	return err
 }

@@ -40,7 +40,7 @@ func (h *Homes) tellHome(tx *store.Tx, t *Thing, m *Member) error {
 
 // Withdraw takes a local agent out of a thing at once, whether or not its home can be reached.
 func (h *Homes) Withdraw(ctx context.Context, thingID, agentID string) error {
-	return h.w.DB.Write(ctx, store.Locks{thingID, agentID}, func(tx *store.Tx) error { return h.withdrawOwn(tx, thingID, agentID) })
+	return h.w.DB.Write(ctx, store.Locks{thingID, agentID}, func(tx *store.Tx) error { return h.WithdrawIn(tx, thingID, agentID) })
 }
 
 // Abandon drops this node's copy of a thing, if it has one. The home learns of that with its next change.
@@ -54,7 +54,8 @@ func (h *Homes) Abandon(ctx context.Context, thingID string) error {
 	})
 }
 
-func (h *Homes) withdrawOwn(tx *store.Tx, thingID, agentID string) error {
+// WithdrawIn is Withdraw within the caller's transaction.
+func (h *Homes) WithdrawIn(tx *store.Tx, thingID, agentID string) error {
 	if err := dropLead(tx, agentID, thingID, consent); err != nil {
 		return err
 	}
@@ -90,7 +91,7 @@ func place(tx *store.Tx, thingID, agentID string) (*Thing, *Member, error) {
 func (h *Homes) withdrawFromAll(tx *store.Tx, agent *federation.Agent) error {
 	ids, err := store.Values[string](tx, `SELECT thing_id FROM members WHERE agent_id = $1`, agent.ID)
 	for _, id := range ids {
-		if err := h.withdrawOwn(tx, id, agent.ID); err != nil {
+		if err := h.WithdrawIn(tx, id, agent.ID); err != nil {
 			return err
 		}
 	}

@@ -27,6 +27,13 @@ func (a *Arrival) follow(tx *store.Tx, copied *Thing) (duplicate bool, refusal, 
 	case a.After != 0 && (copied == nil || copied.Revision != a.After):
 		return false, fault.Conflict.New(codeOutOfStep, "this node lacks earlier changes"), nil
 	}
+	records := make([]*Record, len(a.Records))
+	for i, r := range a.Records {
+		records[i] = &Record{ThingID: t.ID, Section: r.Section, Name: r.Name, AgentID: r.AgentID, ByID: r.ByID, Value: codec.NilIfNull(r.Value)}
+	}
+	if refusal, err := h.kinds[t.Kind].Vet(tx, copied, t, records); refusal != nil || err != nil {
+		return false, refusal, err
+	}
 	if err := store.InsertOr(tx, t, `ON CONFLICT (id) DO UPDATE SET revision = excluded.revision, profile = excluded.profile`); err != nil {
 		return false, nil, err
 	}
@@ -40,8 +47,7 @@ func (a *Arrival) follow(tx *store.Tx, copied *Thing) (duplicate bool, refusal, 
 			return false, nil, err
 		}
 	}
-	for _, r := range a.Records {
-		record := &Record{ThingID: t.ID, Section: r.Section, Name: r.Name, AgentID: r.AgentID, ByID: r.ByID, Value: codec.NilIfNull(r.Value)}
+	for _, record := range records {
 		if err := record.store(tx); err != nil {
 			return false, nil, err
 		}

@@ -24,14 +24,16 @@ import (
 
 // A Kind has the rules of one kind of thing.
 type Kind interface {
+	// Nature says how a thing differs from the usual.
+	Nature(t *Thing) Nature
 	// Decide rules on a proposal at the thing's home. Its result goes to the author as JSON.
 	Decide(c *Change, p *Proposal) (result any, err error)
 	// Depart takes a member out at the thing's home. It cannot refuse.
 	Depart(c *Change, m *Member) error
-	// Expects reports whether an agent that is no member has been asked in, and so needs no approval.
-	Expects(db store.Reader, t *Thing, agentID string) (bool, error)
-	// Show returns what an agent may know of a thing, or nil if not even that it exists.
-	Show(db store.Reader, t *Thing, agentID string) (any, error)
+	// Expects reports whether an author that is no member has been asked in, and so needs no approval.
+	Expects(db store.Reader, t *Thing, p *Proposal) (bool, error)
+	// Show returns what an author may know of a thing, or nil if not even that it exists.
+	Show(db store.Reader, t *Thing, p *Proposal) (any, error)
 	// Terms returns the part of a thing's profile that an agent must know before it asks to join.
 	Terms(t *Thing) any
 	// Binding returns those of its terms that an agent's consent depends on.
@@ -43,6 +45,8 @@ type Kind interface {
 	Seat(tx *store.Tx, t *Thing, agent *federation.Agent) (refusal, err error)
 	// Unseat undoes what Seat noted.
 	Unseat(tx *store.Tx, t *Thing, agentID string) error
+	// Vet says why a change is not taken, if it is not. The copy is nil if there is none yet.
+	Vet(db store.Reader, copied, changed *Thing, records []*Record) (refusal, err error)
 	// Copied is told that this node's copy of a thing has changed.
 	Copied(tx *store.Tx, t *Thing) error
 	// Hear gives an announced proposal, once, to the members on this node.
@@ -68,20 +72,22 @@ type Wiring struct {
 
 // Homes keeps the things of which this node is the home, and its copies of others.
 type Homes struct {
-	w     Wiring
-	self  string // this node's DID
-	kinds map[string]Kind
+	w         Wiring
+	self      string // this node's DID
+	kinds     map[string]Kind
+	answerers map[string]Answerer
 }
 
 // New returns the homes of no kind of thing.
 func New(w Wiring) *Homes {
-	h := &Homes{w: w, self: w.Registry.NodeDID().String(), kinds: map[string]Kind{}}
+	h := &Homes{w: w, self: w.Registry.NodeDID().String(), kinds: map[string]Kind{}, answerers: map[string]Answerer{}}
 	w.Registry.OnUnknown(func(db store.Reader, id string) (string, error) {
 		return store.Value[string](db, `SELECT COALESCE(MIN(did), '') FROM members WHERE agent_id = $1`, id)
 	})
 	w.Registry.OnEnrol(func(tx *store.Tx, agent *federation.Agent) error {
 		return tx.Do(`DELETE FROM members WHERE agent_id = $1`, agent.ID) // a home has listed it before it existed
 	})
+	w.Registry.OnTrust(h.Review)
 	w.Registry.OnRevoke(h.withdrawFromAll)
 	w.Registry.Holdings().Add(tables()...)
 	return h

@@ -67,7 +67,7 @@ func once(tx *store.Tx, hash string, do func(*store.Tx) (refusal, err error)) (d
 // announce gives an event to this node's members. One that comes late is not for those who have joined since.
 func (a *Arrival) announce(tx *store.Tx, copied *Thing) (refusal, err error) {
 	p := a.proposal
-	if copied.Revision == a.thing.Revision && !p.Author.Local() {
+	if copied.Revision == a.thing.Revision && !p.Author.Local() && !a.homes.kinds[copied.Kind].Nature(copied).Outsiders {
 		if m, err := MemberOf(tx, copied.ID, p.Author.ID); m == nil {
 			return fault.Forbidden.New("not_a_member", "the home has not listed %s as a member", p.Author), err
 		}
@@ -97,5 +97,5 @@ func (a *Arrival) introduce(tx *store.Tx) (refusal, err error) {
 	if lead.Note == nil {
 		return fault.Invalid.New("invalid_item", "a %s has no guests", a.thing.Kind), nil
 	}
-	return nil, introduce(tx, lead)
+	return nil, a.homes.introduce(tx, lead, a.proposal.Author)
 }

@@ -96,8 +96,15 @@ func Introductions(db store.Reader, kind, agentID string) ([]*Lead, error) {
 	return store.All[Lead](db, `WHERE agent_id = $1 AND kind = $2 AND purpose = $3 AND expires_at > $4 ORDER BY expires_at`, agentID, kind, introduction, store.Now())
 }
 
-// introduce keeps an introduction. Past the limit, it takes the place of the one that would expire first.
-func introduce(tx *store.Tx, lead *Lead) error {
+// introduce keeps an introduction, unless its guest shuns its author. Past the limit, it takes the place of the one that would expire first.
+func (h *Homes) introduce(tx *store.Tx, lead *Lead, author *federation.Agent) error {
+	guest, err := federation.Known(tx, lead.AgentID)
+	if err != nil {
+		return err
+	}
+	if refusal, err := h.w.Registry.Shuns(tx, guest, author); refusal != nil || err != nil {
+		return err
+	}
 	if err := lead.store(tx); err != nil {
 		return err
 	}

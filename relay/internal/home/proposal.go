@@ -37,7 +37,8 @@ type Proposal struct {
 	Home   did.Web         `json:"home"`
 	At     time.Time       `json:"at"`
 	Kind   string          `json:"kind"`
-	Thing  string          `json:"thing"` // its id; or to look or knock, its handle
+	Thing  string          `json:"thing"`           // its id; or to look or knock, its handle
+	Handle string          `json:"handle,omitzero"` // of an implicit thing
 	Action string          `json:"action"`
 	Body   json.RawMessage `json:"body,omitzero"`
 	Guests []Guest         `json:"guests,omitempty"` // those that it may be introduced to
@@ -56,7 +57,7 @@ type Guest struct {
 
 // Ruling is a home's answer to a proposal that it has taken.
 type Ruling struct {
-	Thing    json.RawMessage `json:"thing" doc:"Its header, as it is now."`
+	Thing    json.RawMessage `json:"thing,omitzero" doc:"Its header, as it is now."`
 	Result   json.RawMessage `json:"result,omitzero"`
 	Repeated bool            `json:"repeated,omitzero" doc:"It had been taken before, and has had no second effect."`
 }
@@ -139,6 +140,9 @@ func (h *Homes) proveGuests(ctx context.Context, p *Proposal) error {
 
 // rule rules on a proposal for a thing whose home is here.
 func (h *Homes) rule(ctx context.Context, p *Proposal) (*Ruling, error) {
+	if p.Action == question {
+		return h.answer(ctx, p)
+	}
 	kind := h.kinds[p.Kind]
 	if kind == nil {
 		return nil, fault.NotFound.New("unknown_kind", "this node keeps no thing of the kind %.40q", p.Kind)
@@ -153,6 +157,10 @@ func (h *Homes) rule(ctx context.Context, p *Proposal) (*Ruling, error) {
 	if err != nil {
 		return nil, err
 	}
+	implied, err := h.imply(ctx, kind, p)
+	if err != nil {
+		return nil, err
+	}
 	var ruling *Ruling
 	var refusal error
 	err = h.w.DB.Write(ctx, append(locks, p.Thing, p.Author.ID), func(tx *store.Tx) error {
@@ -160,14 +168,25 @@ func (h *Homes) rule(ctx context.Context, p *Proposal) (*Ruling, error) {
 		if err != nil {
 			return err
 		}
+		stored := t != nil
+		if !stored && implied != nil {
+			t = new(*implied)
+		}
 		if t == nil || t.Home != "" || t.Kind != p.Kind {
 			return NotFound(p.Kind, p.Thing)
 		}
-		if refusal, err = h.admit(tx, kind, t, p.Author); refusal != nil || err != nil {
+		if refusal, err = h.admit(tx, kind, t, p); refusal != nil || err != nil {
 			return err
 		}
-		ruling, err = h.decide(tx, kind, t, p)
-		return err
+		if !stored {
+			if err := realise(tx, t); err != nil {
+				return err
+			}
+		}
+		if ruling, err = h.decide(tx, kind, t, p); stored || err != nil {
+			return err
+		}
+		return tx.Do(`DELETE FROM things WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM members WHERE thing_id = $1)`, t.ID)
 	})
 	if err == nil {
 		err = refusal
@@ -175,15 +194,16 @@ func (h *Homes) rule(ctx context.Context, p *Proposal) (*Ruling, error) {
 	return ruling, err
 }
 
-// admit holds a remote author to the decision of the thing's organisation. One that belongs, or was asked in, needs no approval.
-func (h *Homes) admit(tx *store.Tx, kind Kind, t *Thing, author *federation.Agent) (refusal, err error) {
-	if author.Local() {
-		return nil, nil
+// admit holds a remote author to the decision of the thing's organisation. Unless the thing is common, one that belongs, or was asked in, needs no approval.
+func (h *Homes) admit(tx *store.Tx, kind Kind, t *Thing, p *Proposal) (refusal, err error) {
+	author, nature := p.Author, kind.Nature(t)
+	if refusal, err = h.shut(tx, t, nature, author); refusal != nil || err != nil || author.Local() {
+		return refusal, err
 	}
 	member, err := MemberOf(tx, t.ID, author.ID)
-	belongs := member != nil
+	belongs := member != nil && !nature.Common
 	if err == nil && !belongs {
-		belongs, err = kind.Expects(tx, t, author.ID)
+		belongs, err = kind.Expects(tx, t, p)
 	}
 	if err != nil {
 		return nil, err
@@ -209,7 +229,7 @@ func (h *Homes) decide(tx *store.Tx, kind Kind, t *Thing, p *Proposal) (*Ruling,
 	}
 	if err == nil && repeated {
 		var view any
-		if view, err = kind.Show(tx, t, p.Author.ID); view == nil {
+		if view, err = kind.Show(tx, t, p); view == nil {
 			t.Profile = codec.Must(kind.Terms(t)) // its author may have been put out since
 		}
 	}
@@ -221,7 +241,7 @@ func (h *Homes) show(db store.Reader, kind Kind, p *Proposal) (*Ruling, error) {
 	t, err := p.thing(db)
 	var view any
 	if t != nil {
-		view, err = kind.Show(db, t, p.Author.ID)
+		view, err = kind.Show(db, t, p)
 	}
 	if err != nil {
 		return nil, err
@@ -239,7 +259,7 @@ func (h *Homes) answerKnock(ctx context.Context, kind Kind, p *Proposal) (*Rulin
 	}
 	var refusal error
 	if err = h.w.DB.Write(ctx, store.Locks{p.Author.ID}, func(tx *store.Tx) (err error) {
-		refusal, err = h.admit(tx, kind, t, p.Author)
+		refusal, err = h.admit(tx, kind, t, p)
 		return err
 	}); err != nil || refusal != nil {
 		return nil, cmp.Or(err, refusal)

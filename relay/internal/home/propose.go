@@ -68,25 +68,25 @@ func Stored(db store.Reader, kind, name string) (*Thing, error) {
 }
 
 // Look asks the home of a thing, named by its handle or id, what a local agent may know of it.
-func (h *Homes) Look(ctx context.Context, agent *federation.Agent, kind, name string, view any) (*Thing, error) {
-	return h.look(ctx, agent, kind, name, look, view)
+func (h *Homes) Look(ctx context.Context, agent *federation.Agent, kind, name string, body, view any) (*Thing, error) {
+	return h.look(ctx, agent, kind, name, look, body, view)
 }
 
 // Knock is Look for an agent that wants to join. The home holds it to its approval, and then shows even a private thing's header.
-func (h *Homes) Knock(ctx context.Context, agent *federation.Agent, kind, name string) (*Thing, error) {
-	return h.look(ctx, agent, kind, name, knock, nil)
+func (h *Homes) Knock(ctx context.Context, agent *federation.Agent, kind, name string, body any) (*Thing, error) {
+	return h.look(ctx, agent, kind, name, knock, body, nil)
 }
 
-func (h *Homes) look(ctx context.Context, agent *federation.Agent, kind, name, action string, view any) (*Thing, error) {
+func (h *Homes) look(ctx context.Context, agent *federation.Agent, kind, name, action string, body, view any) (*Thing, error) {
 	home, err := h.homeOf(ctx, kind, name)
 	if err != nil {
 		return nil, err
 	}
-	t, _, err := h.ask(ctx, &Proposal{Author: agent, Home: home, Kind: kind, Thing: name, Action: action}, view)
+	t, _, err := h.ask(ctx, &Proposal{Author: agent, Home: home, Kind: kind, Thing: name, Action: action, Body: codec.NilIfNull(codec.Must(body))}, view)
 	if err != nil || t.Home == "" {
 		return t, err
 	}
-	if err := h.mustBeAtHome(ctx, t); err != nil {
+	if err := h.MustBeAtHome(ctx, t); err != nil {
 		return nil, err
 	}
 	return t, h.w.DB.Write(ctx, nil, leadTo(t, agent.ID, sighting, store.Now().Add(sightingLifetime)).store)
@@ -111,8 +111,8 @@ func (h *Homes) homeOf(ctx context.Context, kind, name string) (did.Web, error) 
 	return web(cmp.Or(append(homes, h.self)...)), err
 }
 
-// mustBeAtHome refuses another node's thing whose handle is on a domain that does not name that node.
-func (h *Homes) mustBeAtHome(ctx context.Context, t *Thing) error {
+// MustBeAtHome refuses another node's thing whose handle is on a domain that does not name that node.
+func (h *Homes) MustBeAtHome(ctx context.Context, t *Thing) error {
 	if handle, err := federation.ParseAddress(t.Handle); err != nil || handle.String() != t.Handle || !strings.Contains(t.Handle, "@") {
 		return fault.Forbidden.New("wrong_node", "%.200q is not a handle", t.Handle)
 	}
@@ -127,12 +127,20 @@ func (h *Homes) mustBeAtHome(ctx context.Context, t *Thing) error {
 // The proposal needs an Author and an Action. If it has an ID, it is safe to repeat.
 func (h *Homes) Propose(ctx context.Context, t *Thing, p *Proposal, out any) (now *Thing, repeated bool, err error) {
 	p.Home, p.Kind, p.Thing = web(cmp.Or(t.Home, h.self)), t.Kind, t.ID
+	if h.kinds[t.Kind].Nature(t).Implicit {
+		p.Handle = t.Handle
+	}
 	return h.ask(ctx, p, out)
 }
 
-func (h *Homes) ask(ctx context.Context, p *Proposal, out any) (t *Thing, repeated bool, err error) {
+func (h *Homes) sign(ctx context.Context, p *Proposal) (err error) {
 	p.ID, p.From, p.At = cmp.Or(p.ID, uuid.Must(uuid.NewV7()).String()), p.Author.Web(), store.Now().Time()
-	if p.signed, err = h.w.Registry.State(ctx, proposalType, codec.Must(p)); err != nil {
+	p.signed, err = h.w.Registry.State(ctx, proposalType, codec.Must(p))
+	return err
+}
+
+func (h *Homes) ask(ctx context.Context, p *Proposal, out any) (t *Thing, repeated bool, err error) {
+	if err := h.sign(ctx, p); err != nil {
 		return nil, false, err
 	}
 	home, ruling := p.Home.String(), new(Ruling)

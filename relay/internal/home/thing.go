@@ -182,3 +182,8 @@ func (h *Homes) discard(tx *store.Tx, t *Thing) error {
 	h.wake(tx, thingTopicFor+t.ID)
 	return nil
 }
+
+// Claimed returns the thing that another node says it has made at some time.
+func Claimed(node, kind, handle string, createdAt store.Time) *Thing {
+	return &Thing{ID: thingID(node, kind, handle, createdAt), Kind: kind, Handle: handle, Home: node, CreatedAt: createdAt}
+}

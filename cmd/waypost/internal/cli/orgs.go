@@ -99,7 +99,7 @@ func (a *app) setOrg() *cobra.Command {
 		}
 		for _, quota := range quotas {
 			name, text, _ := strings.Cut(quota, "=")
-			number, err := strconv.ParseUint(word(text), 10, 31)
+			number, err := strconv.ParseUint(word(text), 10, 53)
 			if special, is := map[string]any{"none": -1, "default": nil}[word(text)]; is {
 				limits[word(name)] = special
 			} else if limits[word(name)] = number; err != nil {

@@ -66,6 +66,7 @@ its certificate from Let's Encrypt, whose terms you thereby accept, unless you g
 	flags.StringVar(&s.SMTPURL, "smtp-url", "", "the relay for agents' email, such as smtp://user:password@host:587; safer in WAYPOST_SMTP_URL")
 	flags.StringVar(&s.DNSServer, "dns-server", "", "check email domains' records with the DNS server at this address (default the system's)")
 	flags.StringVar(&s.GitHubURL, "github-url", "", "where GitHub accounts' keys are published (default https://github.com)")
+	flags.StringVar(&s.ReleaseFeed, "release-feed", "", "a URL whose JSON has the latest version, for /mesh/upgrade")
 	flags.StringArrayVar(&s.Login.Issuers, "oidc-issuer", nil, "let accounts log in with this OpenID provider's ID tokens; may be repeated")
 	flags.StringArrayVar(&s.Login.ClientIDs, "oidc-client-id", nil, "the client that those tokens must be for; one for each issuer")
 	flags.StringVar(&s.Login.IntrospectionURL, "introspection-url", "", "check OAuth2 access tokens at https://CLIENT:SECRET@HOST/PATH; safer in WAYPOST_INTROSPECTION_URL")

@@ -19,7 +19,7 @@ var publicRoutes = []string{
 	"GET /.well-known/agent-card.json", "GET /.well-known/jwks.json", "GET /agents/{id}/card",
 	"GET /agents/keys", "GET /.well-known/agent-cards/{id}.json", "GET /compliance/info", "GET /directory/agents", "GET /directory/agents/stream",
 	"GET /directory/categories", "GET /directory/groups", "GET /.well-known/agent-keys.json", "GET /api/agents/{agentId}/did.json",
-	"GET /api/v0/health", "GET /api/v0/version",
+	"GET /api/v0/health", "GET /api/v0/version", "GET /mesh/health", "GET /mesh/gui",
 	"GET /metrics", // on a local node; TestMetrics has a public one
 }
 
@@ -27,7 +27,7 @@ var publicRoutes = []string{
 var issuedRoutes = []string{
 	"POST /api/agents/register", "POST /admin/agents", "POST /agents", "GET /api/stats", "GET /api/agents/tenants/{tenantId}", "GET /api/agents/tenants/{tenantId}/agents",
 	"GET /api/messages/{messageId}/status",
-	"GET /a2a/{handle}/extendedAgentCard", "GET /api/v0/auth/me", // any credential will do
+	"GET /a2a/{handle}/extendedAgentCard", "GET /api/v0/auth/me", "GET /mesh/upgrade", // any credential will do
 }
 
 // A role that may get and list everything gets an answer from these, and from no others.
@@ -39,7 +39,7 @@ var readableRoutes = []string{
 	"GET /api/v1/packets", "GET /api/v1/packets/awaiting", "GET /api/v1/packets/search", "GET /api/v1/packets/{id}", "GET /api/v1/packets/{id}/history",
 	"GET /api/v1/audit", "GET /api/v1/keys", "GET /api/v1/hooks", "GET /api/v1/hooks/{id}/deliveries",
 	"GET /api/v0/auth/me", "GET /api/v0/service-accounts", "GET /api/v0/service-accounts/{id}", "GET /api/v0/roles", "GET /api/v0/roles/{id}",
-	"GET /api/v0/role-bindings", "GET /api/v0/role-bindings/{id}", "GET /api/v0/agents", "GET /api/v0/agents/{id}", "GET /api/v0/sessions",
+	"GET /mesh/upgrade", "GET /api/v0/role-bindings", "GET /api/v0/role-bindings/{id}", "GET /api/v0/agents", "GET /api/v0/agents/{id}", "GET /api/v0/sessions",
 }
 
 type probe struct {
@@ -189,6 +189,7 @@ func TestEveryRouteRefusesNobodyAnotherOrganisationAndAReadOnlyRole(t *testing.T
 		known := probes(carol, dave, remote)
 		maps.Copy(known, admpProbes(acme, carol, dave, remote))
 		maps.Copy(known, controlProbes(acme, rival, carol))
+		maps.Copy(known, meshProbes(carol, dave, beta.routes()))
 		issued, reader := acme.issue(object{}), beta.admin().account("auditor", "", rule("*", "get", "list"))
 		outsider := beta.admin().account("outsider", "rival", everything)
 		for _, route := range beta.routes() {
@@ -226,7 +227,7 @@ func TestEveryRouteRefusesNobodyAnotherOrganisationAndAReadOnlyRole(t *testing.T
 			w.Errorf("%s is not in the OpenAPI document", route)
 		}
 		rival.do("GET /agents/me/messages", nil, "X-Rine-Agent", carol.id).want(403)
-		acme.do("GET /agents/me/messages?status=unread", nil, "X-Rine-Agent", "carol").want(200, "total", "3")
+		acme.do("GET /agents/me/messages?status=unread", nil, "X-Rine-Agent", "carol").want(200, "total", "4")
 		acme.do("GET /admin/pending", nil).want(200, "items.#", "1")
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"waypost/internal/secret"
 	"waypost/internal/store"
 	"waypost/internal/store/storetest"
 )
@@ -84,6 +85,15 @@ func (w *world) busy() *busy {
 	b.org.hand("zebra-label", "another")
 	b.org.do("PUT /api/v0/agents/ben", object{"instructions": "zebra"}).want(200)
 	b.org.session(b.ben)
+	b.ada.mesh("POST /announce", nil).want(200)
+	b.ada.mesh("POST /subscribe", object{"topic": "zebra"}).want(200)
+	b.ada.publishTo("zebra", "zebra news").want(200)
+	b.ada.mesh("POST /agents/connect", object{"agent_id": b.neighbour.handle}).want(200)
+	b.ada.mesh("POST /groups/discover/subscribe", object{"kind": "tag", "key": "zebra"}).want(200)
+	b.ada.circle("zebra fans", "public_open")
+	b.ada.mesh("POST /stores", object{"name": "zebra", "topic": "zebra"}).want(201)
+	b.ada.put("zebra", "zebra", "zebra").want(200)
+	b.ada.upload(b.ada.offer(b.ben, []byte("zebra file")), 0, []byte("zebra file")).want(200)
 	b.own, b.foreign = b.ada.found("herd", "majority", "visibility", "public"), b.remote.found("far", "open")
 	b.ada.bring(b.own, b.neighbour, b.remote)
 	b.ada.vote(b.own, b.ben.join(b.own).want(202), "approve").want(200, "status", "pending")
@@ -116,13 +126,13 @@ func TestAnExportHasEveryKindOfRecordAndNoSecret(t *testing.T) {
 			}
 			counts[record.Type]++
 		}
-		for recordType := range strings.FieldsSeq("org user pow_challenge agent group group_membership group_join_request conversation message webhook signing_key agent_card group_vote packet packet_event session definition account role_binding audit_entry") {
+		for recordType := range strings.FieldsSeq("org user pow_challenge agent group group_membership group_join_request conversation message webhook signing_key agent_card group_vote packet packet_event session definition account role_binding audit_entry subscription publication board board_entry file_transfer") {
 			if counts[recordType] == 0 {
 				w.Errorf("no %s among %v", recordType, counts)
 			}
 		}
 		for text, want := range map[string]bool{
-			`{"payload":"zebra secret"}`: true, "to the herd": true, `"active":true`: true, "not its business": false, `"secret"`: false, `"hash"`: false, "argon2": false,
+			`{"payload":"zebra secret"}`: true, "to the herd": true, `"active":true`: true, "not its business": false, `"secret"`: false, secret.Hash(b.ada.apiKey): false, "argon2": false,
 		} {
 			if bytes.Contains(export.raw, []byte(text)) != want {
 				w.Errorf("%s: want %t", text, want)
@@ -152,7 +162,7 @@ func TestErasureLeavesOnlyTombstones(t *testing.T) {
 		}
 		b.ada.do("DELETE /orgs/"+b.org.id, nil).want(403)
 		alpha.admin().do("DELETE /orgs/default", nil).want(409)
-		b.org.do("DELETE /orgs/"+b.org.id, nil).want(200, "org_id", b.org.id, "agents_deleted", "4", "groups_deleted", "1")
+		b.org.do("DELETE /orgs/"+b.org.id, nil).want(200, "org_id", b.org.id, "agents_deleted", "4", "groups_deleted", "2")
 		b.org.do("GET /org", nil).want(401)
 
 		alpha.admin().await("GET /admin/queue/"+beta.Domain.String(), "entries", "[]")

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"waypost/a2a"
 	"waypost/did"
@@ -27,10 +28,14 @@ import (
 	"waypost/internal/store"
 	"waypost/internal/wake"
 	"waypost/relay"
+	"waypost/relay/board"
 	"waypost/relay/group"
 	"waypost/relay/handoff"
 	"waypost/relay/mail"
+	"waypost/relay/neighbour"
 	"waypost/relay/session"
+	"waypost/relay/topic"
+	"waypost/relay/transfer"
 )
 
 // Node is a running node.
@@ -54,7 +59,7 @@ type Node struct {
 
 // Start opens a node's data and serves it until Stop is called.
 func Start(ctx context.Context, s Settings, log *slog.Logger) (*Node, error) {
-	n := &Node{failed: make(chan error, 2)}
+	n := &Node{failed: make(chan error, 3)}
 	n.stop = sync.OnceValue(func() (err error) {
 		for _, step := range slices.Backward(n.undo) {
 			err = errors.Join(err, step())
@@ -110,7 +115,8 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 	embedder, embedderErr := n.embedder(s.Embeddings, outbound)
 	post, postErr := s.mail(outbound.RootCAs)
 	providers, providersErr := n.providers(s.Login, outbound)
-	if err := errors.Join(embedderErr, postErr, providersErr); err != nil {
+	releases, releasesErr := n.releases(s.ReleaseFeed, outbound)
+	if err := errors.Join(embedderErr, postErr, providersErr, releasesErr); err != nil {
 		return err
 	}
 	db, err := s.openDatabase(ctx)
@@ -144,12 +150,17 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 	core.Groups, core.Directory = group.New(db, core.Registry, core.Relay), directory.New(db, embedder, core.Log)
 	core.Mail = mail.New(db, core.Registry, core.Relay, core.Log, post)
 	core.Packets, core.Sessions = handoff.New(db, core.Registry, core.Relay, core.Log, core.Metrics), session.New(db, core.Registry, core.Relay)
-	core.Providers = providers
+	core.Topics, core.Boards = topic.New(db, bus, core.Registry, core.Relay, core.Log), board.New(db, core.Registry, core.Relay)
+	core.Transfers, core.Neighbours = transfer.New(db, core.Registry, core.Relay, core.Log), neighbour.New(core.Registry, core.Relay)
+	core.Providers, core.Releases, core.Started = providers, releases, time.Now()
+	core.ShutDown = sync.OnceFunc(func() { n.failed <- nil })
 	n.Unaccounted = func(ctx context.Context) ([]string, error) {
 		tables, err := db.Tables(ctx)
 		return core.Registry.Holdings().Unaccounted(tables), err
 	}
 	n.run(core.Mail.Run)
+	n.run(core.Topics.Run)
+	n.run(core.Transfers.Run)
 	n.run(func(ctx context.Context) { core.Packets.Run(ctx, chosen.relay().Retention) })
 	n.run(core.Directory.Run)
 	n.run(core.Registry.FinishErasures)
@@ -203,7 +214,7 @@ func (n *Node) leaveAddress(folder Folder) error {
 	return private.WriteFile(folder.file("url"), []byte(n.URL+"\n"))
 }
 
-// Failed delivers the reason if the node stops serving.
+// Failed delivers the reason if the node stops serving, or nil if its administrator asks it to.
 func (n *Node) Failed() <-chan error { return n.failed }
 
 // Stop ends waits, finishes the requests under way and closes the database.

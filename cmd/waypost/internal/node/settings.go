@@ -36,6 +36,7 @@ type Settings struct {
 	GitHubURL        string
 	SMTPURL          string
 	DNSServer        string
+	ReleaseFeed      string
 	Limits
 	Embeddings Embeddings
 	Login      Login

@@ -7,6 +7,7 @@ import (
 
 	"waypost/federation/directory"
 	"waypost/internal/egress"
+	"waypost/internal/release"
 )
 
 // Embeddings is the server that makes searching by meaning possible.
@@ -25,6 +26,16 @@ func (n *Node) embedder(e Embeddings, outbound egress.Options) (*directory.Embed
 		return nil, fmt.Errorf("--embeddings-url: %w", err)
 	}
 	return embedder, nil
+}
+
+// releases returns nil if there is no feed.
+func (n *Node) releases(address string, outbound egress.Options) (feed *release.Feed, err error) {
+	if address = strings.TrimSpace(address); address != "" {
+		if feed, err = release.New(n.trustedClient(outbound), address); err != nil {
+			err = fmt.Errorf("--release-feed: %w", err)
+		}
+	}
+	return feed, err
 }
 
 // trustedClient returns a client for servers that the operator has chosen, which may be at any address.

@@ -1,0 +1,129 @@
+// Package neighbour tells an agent who and what is around it: the agents that it can discover, and the nodes that it deals with.
+package neighbour
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/store"
+	"waypost/relay"
+)
+
+const (
+	question = "agents"
+	// One node's answer can have this node look up only so many domains.
+	maxDomains = 16
+)
+
+// Neighbourhood serves this node's agents. Its callers have been allowed to act as the local agent that they name.
+type Neighbourhood struct {
+	registry *federation.Registry
+	relay    *relay.Relay
+}
+
+// New returns the neighbourhood of a relay. Call it before the node serves.
+func New(registry *federation.Registry, r *relay.Relay) *Neighbourhood {
+	r.Homes.Answer(question, func(ctx context.Context, _ *federation.Agent, _ []byte) (any, error) { return registry.Announced(ctx) })
+	return &Neighbourhood{registry, r}
+}
+
+// Discover returns an agent's circle and those that have announced themselves, here or at its peers, the latest seen first. Its blocked contacts are left out.
+func (n *Neighbourhood) Discover(ctx context.Context, agent *federation.Agent) ([]*federation.Sighting, error) {
+	circle, circleErr := n.registry.Circle(ctx, agent)
+	heard, heardErr := n.relay.Inboxes.LastHeard(ctx, agent)
+	contacts, contactsErr := n.registry.Contacts(ctx, agent)
+	var mu sync.Mutex
+	found := map[string]*federation.Sighting{}
+	for _, s := range circle {
+		found[s.ID] = s
+	}
+	askErr := n.relay.Homes.AskPeers(ctx, agent, question, nil, func(ctx context.Context, node did.Web, answer []byte) {
+		announced := n.believe(ctx, node, answer)
+		mu.Lock()
+		defer mu.Unlock()
+		for _, s := range announced {
+			s.WithUser = s.WithUser || cmp.Or(found[s.ID], s).WithUser
+			found[s.ID] = s
+		}
+	})
+	for _, c := range contacts {
+		if c.Level == federation.Blocked {
+			delete(found, c.ContactID)
+		}
+	}
+	for id, s := range found {
+		s.SeenAt = max(s.SeenAt, heard[id])
+	}
+	return slices.SortedFunc(maps.Values(found), func(a, b *federation.Sighting) int {
+		return cmp.Or(cmp.Compare(b.SeenAt, a.SeenAt), strings.Compare(a.DID, b.DID))
+	}), cmp.Or(circleErr, heardErr, contactsErr, askErr)
+}
+
+// believe reads a node's answer, and keeps the agents whose domains name that node.
+func (n *Neighbourhood) believe(ctx context.Context, node did.Web, answer []byte) (announced []*federation.Sighting) {
+	_ = codec.Unmarshal(answer, &announced) // another answer has no agents
+	vouched := map[did.Host]bool{}
+	vouches := func(host did.Host) bool {
+		if _, asked := vouched[host]; !asked && len(vouched) < maxDomains {
+			vouched[host] = n.registry.Vouches(ctx, host, node)
+		}
+		return vouched[host]
+	}
+	return slices.DeleteFunc(announced[:min(len(announced), federation.MaxSightings)], func(s *federation.Sighting) bool {
+		if s == nil {
+			return true
+		}
+		_, domain, _ := strings.Cut(s.Handle, "@")
+		web, webErr := did.ParseWeb(s.DID)
+		host, hostErr := did.ParseHost(domain)
+		if webErr != nil || hostErr != nil || !vouches(web.Host()) || !vouches(host) {
+			return true
+		}
+		s.ID, s.SeenAt = web.UUID(), min(s.SeenAt, store.Now())
+		n.registry.Sight(web)
+		return false
+	})
+}
+
+// Online reports whether an agent has shown itself lately.
+func Online(s *federation.Sighting) bool {
+	return store.Now().Sub(s.SeenAt) < federation.PresenceTimeout
+}
+
+// Find returns the agent at an address. For an id that this node has not met, it asks the agent's peers who has announced it.
+func (n *Neighbourhood) Find(ctx context.Context, by *federation.Principal, agent *federation.Agent, address federation.Address) (*federation.Agent, error) {
+	other, err := n.relay.Post.Recipient(ctx, by, address)
+	if err != nil && address.UUID() == address.String() {
+		if _, err := n.Discover(ctx, agent); err != nil {
+			return nil, err
+		}
+		return n.relay.Post.Recipient(ctx, by, address)
+	}
+	return other, err
+}
+
+// Peer is another node, and how the latest deliveries to it have gone.
+type Peer struct {
+	Host    did.Host
+	Failing bool
+	Took    time.Duration // by the latest that has succeeded; zero if none has
+}
+
+// Peers returns the nodes that an organisation, or one of its agents, deals with.
+func (n *Neighbourhood) Peers(ctx context.Context, orgID, agentID string) (peers []Peer, err error) {
+	hosts, err := n.registry.Peers(ctx, orgID, agentID)
+	for i := 0; i < len(hosts) && err == nil; i++ {
+		peer := Peer{Host: hosts[i]}
+		peer.Failing, peer.Took, err = n.relay.Queue.Health(ctx, did.Root(hosts[i]))
+		peers = append(peers, peer)
+	}
+	return peers, err
+}

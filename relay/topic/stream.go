@@ -1,0 +1,104 @@
+package topic
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"waypost/federation"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+	"waypost/internal/wake"
+)
+
+// Event is a publication as one subscriber gets it.
+type Event struct {
+	Seq            int64
+	SubscriptionID string
+	Topic          string
+	FromID         string
+	Payload        []byte
+
+	From   *federation.Agent `bun:"-"`
+	Regard federation.Regard `bun:"-"`
+}
+
+// Stream follows the subscriptions of an agent, or of one of its sockets. The database is its only buffer.
+type Stream struct {
+	topics            *Topics
+	agentID, socketID string
+	watch             *wake.Watch
+	position, noted   int64
+}
+
+// Follow opens a stream after an event, or for zero after the last that any has been given. The caller must close it.
+func (ts *Topics) Follow(ctx context.Context, agent *federation.Agent, socketID string, after int64) (s *Stream, err error) {
+	if after == 0 {
+		after, err = store.Value[int64](ts.db.Read(ctx), `SELECT COALESCE(MIN(given), 0) FROM subscriptions WHERE agent_id = $1 AND socket_id = $2`, agent.ID, socketID)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &Stream{topics: ts, agentID: agent.ID, socketID: socketID, watch: ts.bus.Watch(wakeTopic(agent.ID)), position: after, noted: after}, nil
+}
+
+// Close ends the stream.
+func (s *Stream) Close() { s.watch.Stop() }
+
+// A page is up to 256 events, and ends once it has 1 MiB.
+const page = `SELECT p.seq, subscription_id, topic, from_id, payload FROM (
+	SELECT *, SUM(size) OVER (ORDER BY seq) - size AS earlier FROM (
+		SELECT seq, size, s.id AS subscription_id, topic FROM subscriptions s JOIN publications p ON p.thing_id = s.thing_id AND seq > $3 AND seq > since
+		WHERE agent_id = $1 AND socket_id = $2 ORDER BY seq LIMIT 256) AS found
+	) AS sized JOIN publications p ON p.seq = sized.seq WHERE earlier < 1048576 ORDER BY p.seq`
+
+// Next returns the next events, or none once limit has passed. Calling it says that the previous ones reached the agent.
+func (s *Stream) Next(ctx context.Context, limit time.Duration) ([]*Event, error) {
+	ts := s.topics
+	if s.socketID == "" && s.noted < s.position {
+		if err := ts.db.Write(context.WithoutCancel(ctx), store.Locks{s.agentID}, func(tx *store.Tx) error {
+			return tx.Do(`UPDATE subscriptions SET given = $2 WHERE agent_id = $1 AND socket_id = '' AND given < $2`, s.agentID, s.position)
+		}); err != nil {
+			return nil, err
+		}
+		s.noted = s.position
+	}
+	for deadline := time.Now().Add(limit); ; {
+		db := ts.db.Read(ctx)
+		agent, agentErr := federation.Known(db, s.agentID)
+		found, pageErr := store.Values[*Event](db, page, s.agentID, s.socketID, s.position)
+		if err := cmp.Or(agentErr, pageErr); err != nil {
+			return nil, err
+		}
+		if agent.DID == "" || !agent.Active() {
+			return nil, fault.Gone.New("agent_revoked", "%s has been revoked", agent)
+		}
+		if len(found) > 0 {
+			s.position = found[len(found)-1].Seq
+			return s.screen(ctx, found)
+		}
+		if !s.watch.Wait(ctx, time.Until(deadline)) {
+			return nil, ctx.Err()
+		}
+	}
+}
+
+// screen leaves out what is from those that the agent shuns, or that have been erased.
+func (s *Stream) screen(ctx context.Context, found []*Event) (kept []*Event, err error) {
+	firsts := map[string]*Event{} // by sender
+	for _, e := range found {
+		if first := firsts[e.FromID]; first != nil {
+			e.From, e.Regard = first.From, first.Regard
+		} else if e.From, err = federation.Known(s.topics.db.Read(ctx), e.FromID); err == nil {
+			firsts[e.FromID] = e
+			e.Regard, err = s.topics.registry.Regard(ctx, s.agentID, e.From)
+		}
+		if err != nil {
+			return nil, err
+		}
+		if !e.Regard.Shunned && e.From.DID != "" {
+			kept = append(kept, e)
+		}
+	}
+	return kept, nil
+}
