@@ -58,6 +58,9 @@ func (r *Registry) AddAccount(ctx context.Context, by *Principal, spec NewAccoun
 	if !accountNameSyntax.MatchString(a.Name) || uuid.Validate(a.Name) == nil {
 		return nil, fault.InvalidField("user", "must be up to 254 letters, digits and . _ @ + -")
 	}
+	if strings.Contains(a.Name, "@") && !by.May("create", "service-accounts", "") { // or it could pass for someone who logs in elsewhere
+		return nil, fault.InvalidField("user", "can have an @ only if the node's administrator adds the account")
+	}
 	var err error
 	if a.Password, err = password.Hash(ctx, "pass", spec.Password); err != nil {
 		return nil, err

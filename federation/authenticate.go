@@ -86,13 +86,17 @@ func (a *Authenticator) credential(ctx context.Context, clause, value string) (*
 	return store.First(store.Cached[Credential](a.registry.db.Read(ctx), clause, value))
 }
 
+func (c *Credential) stands() bool {
+	return c != nil && c.RevokedAt == 0 && (c.ExpiresAt == 0 || c.ExpiresAt > store.Now())
+}
+
 // holder makes p the holder of a credential, which is nil if there is none such.
 func (a *Authenticator) holder(ctx context.Context, found *Credential, p *Principal) error {
 	invalid := func() error {
 		return fault.Unauthenticated.New("credential_invalid", "the API key is not one that this node has issued, or it has expired, or it or its agent was revoked")
 	}
 	switch {
-	case found == nil || found.RevokedAt != 0 || (found.ExpiresAt != 0 && found.ExpiresAt <= store.Now()):
+	case !found.stands():
 		return invalid()
 	case found.UsedAt != 0:
 		return usedUp()

@@ -133,8 +133,8 @@ func (r *Registry) RevokeKey(ctx context.Context, by *Principal, id string) erro
 		if c == nil || !by.May("delete", "keys", c.OrgID) {
 			return cmp.Or[error](err, fault.NotFound.New("key_not_found", "there is no key %.60q", id))
 		}
-		if c.RevokedAt != 0 {
-			return nil
+		if err := by.mustHold(grant{c.OrgID, keyRoles[c.Kind]}); err != nil || c.RevokedAt != 0 {
+			return err
 		}
 		return cmp.Or(tx.Do(`UPDATE credentials SET revoked_at = $2 WHERE id = $1`, c.ID, store.Now()), by.Audit(tx, c.OrgID, "key.revoked", c.String(), ""))
 	})

@@ -73,14 +73,14 @@ func (p *Principal) Scopes(verb, resource string) (orgIDs []string, err error) {
 	return orgIDs, nil
 }
 
-// mustHold keeps the caller from handing out, or taking over, a right that it lacks. Only * covers *.
+// mustHold keeps the caller from handing out, withdrawing or taking over a right that it lacks. Only * covers *.
 func (p *Principal) mustHold(grants ...grant) error {
 	for _, g := range grants {
 		for _, permission := range g.permissions {
 			for _, resource := range permission.Resources {
 				for _, verb := range permission.Verbs {
 					if permission.allows(verb, resource) && !p.May(verb, resource, g.orgID) {
-						return fault.Forbidden.New("right_lacking", "no one can grant or take over a right that they lack, and this caller may not %s %s there", verb, resource)
+						return fault.Forbidden.New("right_lacking", "no one can grant, withdraw or take over a right that they lack, and this caller may not %s %s there", verb, resource)
 					}
 				}
 			}

@@ -99,6 +99,9 @@ func (r *Registry) DeleteRole(ctx context.Context, by *Principal, name string) e
 		if role.Name == adminRole {
 			return fault.Conflict.New("role_builtin", "the role admin cannot be deleted")
 		}
+		if err := by.mustHold(grant{"", role.Rules.V}); err != nil {
+			return err
+		}
 		return cmp.Or(tx.Do(`DELETE FROM bindings WHERE role_id = $1`, role.ID), tx.Do(`DELETE FROM roles WHERE id = $1`, role.ID),
 			by.Audit(tx, "", "role.deleted", role.Name, ""))
 	})
@@ -150,7 +153,7 @@ func (r *Registry) Bind(ctx context.Context, by *Principal, roleName, accountNam
 		if err := by.mustHold(grant{b.OrgID, role.Rules.V}); err != nil {
 			return err
 		}
-		if account.OrgID != "" { // whoever manages it can log in as it
+		if account.Issuer == "" { // whoever manages it can log in as it
 			if err := by.Must("create", "role-bindings", account.OrgID); err != nil {
 				return err
 			}
@@ -196,6 +199,13 @@ func (r *Registry) Unbind(ctx context.Context, by *Principal, id string) error {
 		return err
 	}
 	return r.db.Write(ctx, store.Locks{rolesLock}, func(tx *store.Tx) error {
+		role, err := roleNamed(tx, b.RoleName)
+		if err == nil {
+			err = by.mustHold(grant{b.OrgID, role.Rules.V})
+		}
+		if err != nil {
+			return err
+		}
 		return cmp.Or(tx.Do(`DELETE FROM bindings WHERE id = $1`, b.ID), by.Audit(tx, b.OrgID, "role.withdrawn", b.AccountName, b.RoleName))
 	})
 }

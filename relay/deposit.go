@@ -10,7 +10,7 @@ import (
 )
 
 // OwnPrefix begins the context ids of the conversations, and the types of the messages, that the packages under this one write.
-// Anyone can use it too, so it proves nothing.
+// Another node can use it as it likes, and any caller in a context id, so it proves nothing.
 const OwnPrefix = "waypost."
 
 // Deposit is a message that the node writes for a local agent, as part of a larger change.

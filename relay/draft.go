@@ -64,6 +64,9 @@ func (p *Post) message(ctx context.Context, by *federation.Principal, from, to *
 	if d.TTL < 0 || d.TTL > maxTTL {
 		return nil, fault.Invalid.New("invalid_ttl", "a message's time to live is at most 365 days")
 	}
+	if strings.HasPrefix(d.Type, OwnPrefix) {
+		return nil, fault.InvalidField("type", "must not begin with %s, as only the node's own messages do", OwnPrefix)
+	}
 	if p.options.InboxCap > 0 { // an address is kept only if it is needed
 		m.Source = d.Network
 	}

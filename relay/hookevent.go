@@ -14,7 +14,7 @@ import (
 // Subscribe gives the caller's organisation a drafted webhook, which is told of some events instead of an agent's messages.
 func (ws *Webhooks) Subscribe(ctx context.Context, by *federation.Principal, w *Webhook, events []string) error {
 	w.OrgID, w.Events = by.OrgID(), strings.Join(slices.Compact(slices.Sorted(slices.Values(events))), " ")
-	if err := by.Must("create", "hooks", w.OrgID); err != nil {
+	if err := cmp.Or(by.Must("create", "hooks", w.OrgID), by.Must("get", "packets", w.OrgID)); err != nil {
 		return err
 	}
 	return ws.db.Write(ctx, store.Locks{w.OrgID}, func(tx *store.Tx) error {

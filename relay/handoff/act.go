@@ -19,6 +19,9 @@ func (ps *Packets) Do(ctx context.Context, by *federation.Principal, id string, 
 		needed = "checkpoints"
 	}
 	r, side, err := ps.find(ctx, by, id, "update", needed)
+	if err == nil && a.Patch != nil && a.Patch.Status == Expired && side == source {
+		err = by.Must("delete", resource, r.OrgID)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -28,8 +31,10 @@ func (ps *Packets) Do(ctx context.Context, by *federation.Principal, id string, 
 	}
 	if a.Claim != nil {
 		a.Claim.ID = strings.TrimSpace(a.Claim.ID)
-		if _, err := ps.named(ctx, by, "agent_id", a.Claim.ID); err != nil {
+		if agent, err := ps.named(ctx, by, "agent_id", a.Claim.ID); err != nil {
 			return nil, err
+		} else if isHandle(a.Claim.ID) {
+			a.Claim.ID = agent.Handle
 		}
 		actor = "agent:" + a.Claim.ID
 	}
@@ -51,10 +56,21 @@ func (ps *Packets) do(ctx context.Context, by *federation.Principal, r *row, sid
 		}
 		return p, err
 	}
+	plan, err := ps.registry.PlanOf(ctx, by)
+	if err != nil {
+		return nil, err
+	}
+	take := func(s *step) error {
+		s.agent = cmp.Or(by.Agent(), new(federation.Agent)).Handle
+		if err := s.do(&a); err != nil || a.Patch == nil || a.Patch.bare() {
+			return err
+		}
+		return s.mustFit(plan.PacketBytes + slack)
+	}
 	var now *Packet
 	var refusal error
-	err := ps.write(ctx, r, func(tx *store.Tx, c *home.Change) (err error) {
-		now, refusal, err = ps.advance(tx, c, r.ID, side, actor, func(s *step) error { return s.do(&a) })
+	err = ps.write(ctx, r, func(tx *store.Tx, c *home.Change) (err error) {
+		now, refusal, err = ps.advance(tx, c, r.ID, side, actor, take)
 		if err == nil && refusal == nil {
 			err = audit(tx)
 		}

@@ -88,6 +88,9 @@ func (ps *Packets) inherit(ctx context.Context, by *federation.Principal, d *Dra
 	if parent.Status == AwaitingHuman { // or its work could go on without the answer
 		return fault.Conflict.New("awaiting_human", "the parent packet awaits a human")
 	}
+	if c := parent.Checkpoint; c.required() && c.Response == nil && !d.Checkpoint.required() {
+		return fault.Conflict.New("awaiting_human", "the parent packet's checkpoint was never answered; give the new packet one of its own")
+	}
 	if d.ParentID = &parent.ID; chained {
 		d.Context.Conversation = slices.Concat(parent.Context.Conversation, d.Context.Conversation)
 	}
@@ -109,7 +112,7 @@ func (ps *Packets) create(ctx context.Context, by *federation.Principal, d Draft
 	orgID := cmp.Or(from, &federation.Agent{OrgID: by.OrgID()}).OrgID
 	plan, planErr := ps.registry.PlanOf(ctx, by)
 	allowance, allowanceErr := ps.registry.OrgAllowance(ctx, orgID)
-	if err := cmp.Or(planErr, allowanceErr, by.Must("create", resource, orgID), (&Packet{Draft: d}).mustFit(plan.PacketBytes+4<<10)); err != nil {
+	if err := cmp.Or(planErr, allowanceErr, by.Must("create", resource, orgID), (&Packet{Draft: d}).mustFit(plan.PacketBytes+slack)); err != nil {
 		return nil, err
 	}
 	var r *row

@@ -79,7 +79,7 @@ func New(db *store.DB, registry *federation.Registry, r *relay.Relay, log *slog.
 	r.Observe(ps.observe)
 	ps.counted = metrics.Bounded(set.Counter("handoffrail_handoffs_total", "Packets that have been created.", "tenant_id"))
 	set.Gauges(func() ([]float64, error) {
-		live, err := store.Value[float64](db.Read(context.Background()), `SELECT COUNT(*) FROM packets WHERE due_at > 0`)
+		live, err := store.Value[float64](db.Read(context.Background()), `SELECT COUNT(*) FROM packets WHERE due_at > 0 AND home = ''`)
 		return []float64{live}, err
 	}, metrics.Gauge{Name: "handoffrail_active_packets", Help: "Packets of this node's organisations that have not ended."})
 	const own = `$1 IN (org_id, recipient_org)`
@@ -100,9 +100,12 @@ func (ps *Packets) save(tx *store.Tx, r *row, events []Event) error {
 	r.Status, r.Priority, r.Source, r.Target = p.Status, slices.Index(priorities, m.Priority), m.Source.ID, m.Target.ID
 	if r.Tags, r.UpdatedAt = "\n"+strings.Join(m.Tags, "\n")+"\n", store.Now(); r.Home == "" {
 		r.DueAt = p.dueAt()
+	} else if r.DueAt = 0; p.Events == 0 { // its home may never be heard from
+		r.DueAt = p.dueAt()
 	}
 	r.Words = wordsOf(p)
-	if err := store.InsertOr(tx, r, `ON CONFLICT (id) DO UPDATE SET status = excluded.status, target = excluded.target, updated_at = excluded.updated_at,
+	if err := store.InsertOr(tx, r, `ON CONFLICT (id) DO UPDATE SET status = excluded.status, target = excluded.target, priority = excluded.priority, tags = excluded.tags,
+		 updated_at = excluded.updated_at,
 		due_at = excluded.due_at, words = excluded.words, body = excluded.body`); err != nil {
 		return err
 	}

@@ -16,6 +16,7 @@ import (
 
 // Query selects packets. What is zero selects all.
 type Query struct {
+	Org            string   // by default the caller's; with *, all of them if the caller may list all
 	Statuses, Tags []string // any of these, and all of those
 	Source, Target string
 	Priority       string
@@ -31,14 +32,21 @@ type Query struct {
 const maxTerms = 8
 
 const (
-	visible = `$1 IN (org_id, recipient_org) AND ($2 = '' OR $2 IN (sender_id, recipient_id) OR (recipient_id = '' AND org_id = $1))`
+	visible = `($1 = '*' OR $1 IN (org_id, recipient_org)) AND ($2 = '' OR $2 IN (sender_id, recipient_id) OR (recipient_id = '' AND org_id = $1))`
 	chosen  = ` AND ($3 = '' OR $3 LIKE '%,' || status || ',%') AND $4 IN ('', source) AND $5 IN ('', target) AND $6 IN (-1, priority)
 		AND $7 IN ('', CASE status WHEN 'awaiting_human' THEN 'true' ELSE 'false' END) AND created_at > $8 AND created_at < $9`
 )
 
 // seenBy returns the arguments of visible.
-func seenBy(by *federation.Principal) ([]any, error) {
-	return []any{by.OrgID(), cmp.Or(by.Agent(), new(federation.Agent)).ID}, by.Must("list", resource, by.OrgID())
+func (ps *Packets) seenBy(ctx context.Context, by *federation.Principal, orgName string) ([]any, error) {
+	if orgName == "*" && by.May("list", resource, "") {
+		return []any{orgName, ""}, nil
+	}
+	org, err := ps.registry.OrgFor(ctx, by, strings.TrimPrefix(orgName, "*"), "list", resource)
+	if err != nil {
+		return nil, err
+	}
+	return []any{org.ID, cmp.Or(by.Agent(), new(federation.Agent)).ID}, nil
 }
 
 func (q *Query) where(args []any) (string, []any, error) {
@@ -70,7 +78,7 @@ func (q *Query) where(args []any) (string, []any, error) {
 // List returns a page of the packets that the caller's organisation has sent or been sent, and how many there are.
 // A page ends early after 8 MiB.
 func (ps *Packets) List(ctx context.Context, by *federation.Principal, q Query) (page []*Packet, total int, err error) {
-	args, err := seenBy(by)
+	args, err := ps.seenBy(ctx, by, q.Org)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -127,7 +135,7 @@ type EventQuery struct {
 // Trail returns a page of the events of all the packets that the caller may list, newest first, and how many there are.
 func (ps *Packets) Trail(ctx context.Context, by *federation.Principal, q EventQuery) ([]Event, int, error) {
 	const selected = `JOIN packets ON id = packet_id WHERE ` + visible + ` AND $3 IN ('', id) AND $4 IN ('', actor) AND $5 IN ('', type) AND e.created_at > $6 AND e.created_at < $7`
-	args, err := seenBy(by)
+	args, err := ps.seenBy(ctx, by, "")
 	if err != nil {
 		return nil, 0, err
 	}

@@ -3,6 +3,7 @@ package handoff
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"time"
 
 	"waypost/internal/codec"
@@ -14,7 +15,8 @@ const (
 	lifetime  = 24 * time.Hour
 	maxEvents = 1000
 	// Room is kept for what the node itself adds.
-	maxBytes = 1<<20 + 16<<10
+	slack    = 4 << 10
+	maxBytes = 1<<20 + 4*slack
 )
 
 var transitions = map[Status][]Status{
@@ -43,6 +45,7 @@ type step struct {
 	*Packet
 	side   Side
 	actor  string
+	agent  string // the handle of the caller, if it is a local agent
 	now    store.Time
 	events []Event
 }
@@ -148,6 +151,8 @@ func (s *step) claim(by Party) error {
 func (s *step) respond(r Response) error {
 	c := s.Checkpoint
 	switch {
+	case strings.TrimSpace(r.Response) == "":
+		return fault.InvalidField("response", "must not be blank")
 	case s.Status == Expired:
 		return gone()
 	case s.Status != AwaitingHuman:
@@ -167,15 +172,20 @@ func (s *step) respond(r Response) error {
 
 const responded = "hitl_responded"
 
+// bare reports whether a patch changes nothing but the status.
+func (p *Patch) bare() bool {
+	return p.Metadata == nil && p.Context == nil && p.Decisions == nil && p.Actions == nil && p.Dependencies == nil && p.Checkpoint == nil
+}
+
 // mustBeAtWork refuses a side that has not taken the packet on. Its source may always give it up, and its target may decline it.
 func (s *step) mustBeAtWork(p *Patch) error {
-	ending := p.Context == nil && p.Decisions == nil && p.Actions == nil && p.Dependencies == nil && p.Checkpoint == nil
+	ending := p.bare()
 	switch {
 	case s.side == target && p.Status == Expired:
 		return fault.Forbidden.New("not_your_packet", "only its source can expire a packet")
 	case s.side == source && ending && (p.Status == Failed || p.Status == Expired):
 		return nil
-	case s.Claim != nil && s.Claim.Side != s.side:
+	case s.Claim != nil && (s.Claim.Side != s.side || (s.agent != "" && isHandle(s.Claim.ID) && s.Claim.ID != s.agent)):
 		return s.taken()
 	case s.Claim == nil && s.side == target && (!ending || p.Status != Failed):
 		return fault.Invalid.New("invalid_transition", "claim the packet first")
@@ -216,6 +226,11 @@ func (s *step) patch(p *Patch) error {
 
 func (s *step) amend(p *Patch) {
 	s.Context, s.Actions = *cmp.Or(p.Context, &s.Context), *cmp.Or(p.Actions, &s.Actions)
+	if m := p.Metadata; m != nil {
+		if s.Metadata.Priority = cmp.Or(m.Priority, s.Metadata.Priority); m.Tags != nil {
+			s.Metadata.Tags = m.Tags
+		}
+	}
 	for _, decision := range p.Decisions {
 		if i := slices.IndexFunc(s.Decisions, func(d Decision) bool { return d.ID == decision.ID }); i >= 0 {
 			s.Decisions[i] = decision

@@ -177,11 +177,18 @@ type Delivery struct {
 // Patch changes a packet. What is nil stays as it is.
 type Patch struct {
 	Status       Status       `json:"status,omitzero" enum:"created,claimed,in_progress,awaiting_human,completed,failed,expired"`
+	Metadata     *Filing      `json:"metadata,omitzero"`
 	Context      *Context     `json:"context,omitzero"`
 	Decisions    []Decision   `json:"decisions,omitzero" doc:"Merged by id."`
 	Actions      *Actions     `json:"actions,omitzero" doc:"Replaces all three lists."`
 	Dependencies []Dependency `json:"dependencies,omitzero"`
 	Checkpoint   *Checkpoint  `json:"hitl,omitzero" doc:"A required one stops the packet."`
+}
+
+// Filing is the part of a packet's metadata that can be changed.
+type Filing struct {
+	Priority string   `json:"priority,omitzero" enum:"low,normal,high,critical"`
+	Tags     []string `json:"tags,omitzero" maxItems:"100"`
 }
 
 // Response is a human's answer to a checkpoint.

@@ -146,7 +146,9 @@ func (ps *Packets) propose(ctx context.Context, r *row, a Act) (*Packet, error) 
 	var ruled ruling
 	t, _, err := ps.relay.Homes.Propose(ctx, &home.Thing{ID: r.ID, Kind: kind, Home: r.Home}, &home.Proposal{Author: author, Action: action, Body: codec.Must(a)}, &ruled)
 	if fault.Is(err, fault.NotFound) {
-		return r.Body.V, gone()
+		return r.Body.V, cmp.Or(ps.write(ctx, r, func(tx *store.Tx, _ *home.Change) error {
+			return rules{Packets: ps}.Unseat(tx, &home.Thing{ID: r.ID}, "")
+		}), gone())
 	} else if err != nil {
 		return nil, err
 	}

@@ -122,6 +122,16 @@ func (ss *Sessions) Say(ctx context.Context, by *federation.Principal, id, text 
 	if err != nil {
 		return nil, err
 	}
+	all, err := ss.Agents(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	if active := slices.DeleteFunc(all, func(d *Defined) bool { return !d.Active }); len(active) > 0 { // it goes on without the others
+		s.Body.V.AgentIDs = nil
+		for _, d := range active {
+			s.Body.V.AgentIDs = append(s.Body.V.AgentIDs, d.AgentID)
+		}
+	}
 	return ss.say(ctx, s, text, func(tx *store.Tx) (*Session, error) {
 		now, err := load(tx, s.ID)
 		if err == nil && (now.State == Idle || now.State == Error) {

@@ -44,6 +44,7 @@ func (p period) parse() (after, before store.Time, err error) {
 type listQuery struct {
 	paging
 	period
+	Org      string   `query:"tenant" doc:"By default the caller's organisation. With *, all of them if it may list all."`
 	Cursor   int      `query:"cursor" minimum:"0" maximum:"100000000" doc:"From next_cursor."`
 	Statuses []string `query:"status" doc:"Any of these, with commas between."`
 	Tags     []string `query:"tags" doc:"All of these."`
@@ -82,7 +83,7 @@ func invalidQuery(name, message string) error {
 
 func (in *listQuery) parse() (q handoff.Query, err error) {
 	q = handoff.Query{
-		Tags: codec.List(in.Tags), Source: in.Source, Target: in.Target, Priority: in.Priority, Text: in.text,
+		Org: in.Org, Tags: codec.List(in.Tags), Source: in.Source, Target: in.Target, Priority: in.Priority, Text: in.text,
 		Sort: in.Sort, Ascending: in.Order == "asc", Limit: in.Limit, Offset: cmp.Or(in.Cursor, in.Offset),
 	}
 	for _, status := range codec.List(in.Statuses) {

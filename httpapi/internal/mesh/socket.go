@@ -71,6 +71,9 @@ func (r routes) converse(c call, direct bool) error {
 }
 
 func (s *session) write(ctx context.Context, frame any) error {
+	if err := s.c.Standing()(ctx); err != nil {
+		return err
+	}
 	ctx, cancel := context.WithTimeout(ctx, frameTime)
 	defer cancel()
 	if s.conn.Write(ctx, websocket.MessageText, codec.Must(frame)) != nil {
@@ -81,7 +84,7 @@ func (s *session) write(ctx context.Context, frame any) error {
 
 func (s *session) pulse(ctx context.Context) error {
 	for {
-		if err := cmp.Or(s.Registry.Attend(ctx, s.c.agent.ID), s.Topics.Beat(ctx, s.socket)); err != nil {
+		if err := cmp.Or(s.c.Standing()(ctx), s.Registry.Attend(ctx, s.c.agent.ID), s.Topics.Beat(ctx, s.socket)); err != nil {
 			return err
 		}
 		select {
@@ -148,7 +151,7 @@ func (s *session) listen(ctx context.Context) error {
 			return errLeft
 		}
 		var cmd command
-		if err = cmp.Or(s.c.Spend(), codec.CheckDepth(frame, codec.MaxDepth), codec.Unmarshal(frame, &cmd)); err == nil {
+		if err = cmp.Or(s.c.Standing()(ctx), s.c.Spend(), codec.CheckDepth(frame, codec.MaxDepth), codec.Unmarshal(frame, &cmd)); err == nil {
 			err = s.obey(ctx, &cmd)
 		}
 		if err != nil && !errors.Is(err, errLeft) {

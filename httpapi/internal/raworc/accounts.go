@@ -11,7 +11,7 @@ import (
 func (r routes) mountAccounts(f *rest.Family) {
 	const accounts = prefix + "/service-accounts"
 	rest.Handle(f, rest.Op{Route: "GET" + accounts, Summary: "List accounts"}, r.accounts)
-	rest.Handle(f, rest.Op{Route: "POST" + accounts, Summary: "Add an account"}, r.addAccount)
+	rest.Handle(f, rest.Op{Route: "POST" + accounts, Summary: "Add an account", Closed: true}, r.addAccount)
 	rest.Handle(f, rest.Op{Route: "GET" + accounts + "/{id}", Summary: "Get an account by id or name"}, r.getAccount)
 	rest.Handle(f, rest.Op{Route: "PUT" + accounts + "/{id}", Summary: "Describe, disable or enable an account"}, r.changeAccount)
 	rest.Handle(f, rest.Op{Route: "DELETE" + accounts + "/{id}", Summary: "Delete an account"}, func(c *rest.Call, in *idPath) (*deleted, error) {

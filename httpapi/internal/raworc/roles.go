@@ -1,6 +1,8 @@
 package raworc
 
 import (
+	"cmp"
+
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 )
@@ -27,8 +29,8 @@ func (r routes) mountRoles(f *rest.Family) {
 		found, err := r.Registry.Bindings(c, c.By)
 		return new(rest.Map(found, func(b *federation.Binding) *binding { return r.bindingOf(c, b) })), err
 	})
-	rest.Handle(f, rest.Op{Route: "POST" + bindings, Summary: "Give an account a role"}, func(c *rest.Call, in *struct{ Body newBinding }) (*binding, error) {
-		b, err := r.Registry.Bind(c, c.By, in.Body.Role, in.Body.Principal, in.Body.Namespace)
+	rest.Handle(f, rest.Op{Route: "POST" + bindings, Summary: "Give an account a role", Closed: true}, func(c *rest.Call, in *struct{ Body newBinding }) (*binding, error) {
+		b, err := r.Registry.Bind(c, c.By, in.Body.Role, in.Body.Principal, *cmp.Or(in.Body.Namespace, new("")))
 		return r.bindingOf(c, b), err
 	})
 	rest.Handle(f, rest.Op{Route: "GET" + bindings + "/{id}", Summary: "Get a binding"}, func(c *rest.Call, in *idPath) (*binding, error) {
@@ -61,10 +63,10 @@ func roleOf(r *federation.Role) *role {
 }
 
 type newBinding struct {
-	Role      string `json:"role_name"`
-	Principal string `json:"principal_name"`
-	Type      string `json:"principal_type,omitzero" enum:"ServiceAccount,Subject" doc:"Both name an account."`
-	Namespace string `json:"namespace,omitzero" doc:"Without it the role holds everywhere, and for the node itself."`
+	Role      string  `json:"role_name"`
+	Principal string  `json:"principal_name"`
+	Type      string  `json:"principal_type,omitzero" enum:"ServiceAccount,Subject" doc:"Both name an account."`
+	Namespace *string `json:"namespace,omitzero" minLength:"1" doc:"Without it the role holds everywhere, and for the node itself."`
 }
 
 type binding struct {

@@ -11,7 +11,7 @@ import (
 func (r routes) mountSessions(f *rest.Family) {
 	const sessions, one = prefix + "/sessions", prefix + "/sessions/{id}"
 	rest.Handle(f, rest.Op{Route: "GET" + sessions, Summary: "List sessions, newest first"}, r.sessions)
-	rest.Handle(f, rest.Op{Route: "POST" + sessions, Summary: "Begin a session"}, func(c *rest.Call, in *struct{ Body newSession }) (*workSession, error) {
+	rest.Handle(f, rest.Op{Route: "POST" + sessions, Summary: "Begin a session", Closed: true}, func(c *rest.Call, in *struct{ Body newSession }) (*workSession, error) {
 		return r.sessionOf(c)(r.Sessions.Create(c, c.By, in.Body.Namespace, in.Body.Start))
 	})
 	rest.Handle(f, rest.Op{Route: "GET" + one, Summary: "Get a session"}, func(c *rest.Call, in *idPath) (*workSession, error) {

@@ -119,6 +119,18 @@ func (c *Call) read() error {
 	return codec.CheckDepth(c.Body, cmp.Or(c.op.MaxDepth, codec.MaxDepth))
 }
 
+// Standing returns a check that the caller would still be let in. It may outlive the Call.
+func (c *Call) Standing() func(context.Context) error {
+	core, by, gated := c.family.router.core, c.By, c.op.Access == Known
+	return func(ctx context.Context) error {
+		err := core.Auth.Recheck(ctx, by)
+		if err == nil && gated {
+			err = core.Relay.Gate.Enter(ctx, by)
+		}
+		return err
+	}
+}
+
 // Brief reports whether the caller prefers a minimal answer (RFC 7240 §4.2).
 func (c *Call) Brief() bool {
 	return slices.ContainsFunc(codec.List(c.Request.Header.Values("Prefer")), func(preference string) bool {

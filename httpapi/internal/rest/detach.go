@@ -2,6 +2,7 @@ package rest
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -52,6 +53,7 @@ func (c *Call) Detach(run func(context.Context, *Stream) error) {
 		})
 		return
 	}
+	standing := c.Standing()
 	ctx, cancel := context.WithCancel(core.Stopping)
 	go func() {
 		defer cancel()
@@ -60,8 +62,8 @@ func (c *Call) Detach(run func(context.Context, *Stream) error) {
 	go func() {
 		defer conn.Close()
 		see(ctx, &Stream{send: func(data []byte) error {
-			if ctx.Err() != nil {
-				return ctx.Err()
+			if err := cmp.Or(ctx.Err(), standing(ctx)); err != nil {
+				return err
 			}
 			return write(conn, chunk(data), streamWriteTime)
 		}}, conn.SetWriteDeadline)

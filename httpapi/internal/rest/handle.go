@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"reflect"
 	"runtime/debug"
+	"strings"
+	"sync"
 )
 
 // Access says who may call a route. The core then decides what they may touch.
@@ -49,6 +51,8 @@ type Op struct {
 	Body    BodyKind
 	// QueryToken takes a credential in ?token= too, for clients that can set no header.
 	QueryToken bool
+	// Closed refuses a body with a field that it does not know, where leaving a field out would grant more.
+	Closed bool
 	// Failure is the family's name for this route's own errors, if it has such names.
 	Failure string
 	// Limits on the body; by default those of a message.
@@ -67,7 +71,10 @@ type None struct{}
 // tags. A nil result is answered with 204.
 func Handle[In, Out any](f *Family, op Op, handler func(*Call, *In) (*Out, error)) {
 	op.Status = cmp.Or(op.Status, http.StatusOK)
-	method, path, input := f.describe(&op, reflect.TypeFor[In](), reflect.TypeFor[Out]())
+	method, path, _ := strings.Cut(op.Route, " ")
+	added := route{f, &op, reflect.TypeFor[In](), reflect.TypeFor[Out]()}
+	f.router.routes = append(f.router.routes, added)
+	input := sync.OnceValue(added.input)
 	serve := func(w http.ResponseWriter, r *http.Request) {
 		c := f.begin(w, r, &op)
 		defer c.end()
@@ -86,7 +93,7 @@ func Handle[In, Out any](f *Family, op Op, handler func(*Call, *In) (*Out, error
 			err = f.Admit(c)
 		}
 		if err == nil {
-			err = input.bind(c, reflect.ValueOf(&in).Elem())
+			err = input().bind(c, reflect.ValueOf(&in).Elem())
 		}
 		if err == nil {
 			out, err = handler(c, &in)

@@ -59,7 +59,7 @@ func (in *input) bind(c *Call, value reflect.Value) error {
 	if in.body == nil || len(result.Errors) > 0 {
 		return invalid(result.Errors)
 	}
-	err := in.bindBody(c.Body, value.FieldByIndex(in.body))
+	err := in.bindBody(c.Body, c.op.Closed, value.FieldByIndex(in.body))
 	if err != nil && c.family.BadBody != 0 {
 		f := fault.From(err)
 		f.Kind = c.family.BadBody
@@ -68,7 +68,7 @@ func (in *input) bind(c *Call, value reflect.Value) error {
 	return err
 }
 
-func (in *input) bindBody(body []byte, field reflect.Value) error {
+func (in *input) bindBody(body []byte, closed bool, field reflect.Value) error {
 	if body = bytes.TrimSpace(codec.TrimBOM(body)); len(body) == 0 {
 		body = []byte("{}")
 	}
@@ -77,10 +77,40 @@ func (in *input) bindBody(body []byte, field reflect.Value) error {
 		return err
 	}
 	var result huma.ValidateResult
+	in.findMistyped(in.bodySchema, generic, closed, at("body"), &result)
 	if huma.Validate(in.schemas, in.bodySchema, at("body"), huma.ModeWriteToServer, generic, &result); len(result.Errors) > 0 {
 		return invalid(result.Errors)
 	}
 	return codec.Unmarshal(body, field.Addr().Interface())
+}
+
+// findMistyped reports fields that are known but for their letter case, which would otherwise be dropped unseen.
+func (in *input) findMistyped(schema *huma.Schema, value any, closed bool, path *huma.PathBuffer, result *huma.ValidateResult) {
+	if schema.Ref != "" {
+		schema = in.schemas.SchemaFromRef(schema.Ref)
+	}
+	if items, isList := value.([]any); isList && schema.Items != nil {
+		for i, item := range items {
+			path.PushIndex(i)
+			in.findMistyped(schema.Items, item, closed, path, result)
+			path.Pop()
+		}
+	}
+	fields, _ := value.(map[string]any)
+	if len(schema.Properties) == 0 {
+		return
+	}
+	for name, field := range fields {
+		path.Push(name)
+		if known := schema.Properties[name]; known != nil {
+			in.findMistyped(known, field, closed, path, result)
+		} else if lower := strings.ToLower(name); schema.Properties[lower] != nil {
+			result.Add(path, nil, "write it as "+lower)
+		} else if closed {
+			result.Add(path, nil, "is not a field of this request")
+		}
+		path.Pop()
+	}
 }
 
 func at(names ...string) *huma.PathBuffer {

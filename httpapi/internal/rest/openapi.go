@@ -15,7 +15,7 @@ import (
 	"waypost/internal/fault"
 )
 
-func newSpec(version string) *huma.OpenAPI {
+func newSchemas() huma.Registry {
 	// Families have types of the same name, so a schema's name begins with its package's.
 	schemas := huma.NewMapRegistry("#/components/schemas/", func(t reflect.Type, hint string) string {
 		for t.Kind() == reflect.Pointer {
@@ -28,11 +28,48 @@ func newSpec(version string) *huma.OpenAPI {
 		return path.Base(t.PkgPath()) + "." + huma.DefaultSchemaNamer(t, hint)
 	})
 	schemas.RegisterTypeAlias(reflect.TypeFor[federation.Address](), reflect.TypeFor[string]())
+	return schemas
+}
+
+// allowMore lets bodies have fields that are not listed.
+func allowMore(schemas huma.Registry) {
+	for _, schema := range schemas.Map() {
+		if schema.AdditionalProperties == false {
+			schema.AdditionalProperties = true
+		}
+	}
+}
+
+// route is what is known of a route without describing it, which an idle node has no use for.
+type route struct {
+	family  *Family
+	op      *Op
+	in, out reflect.Type
+}
+
+// input returns how to read the route's input.
+func (r route) input() *input {
+	schemas := newSchemas()
+	defer allowMore(schemas)
+	return describeInput(schemas, r.in, new(huma.Operation))
+}
+
+// Spec describes every route.
+func (r *Router) Spec() *huma.OpenAPI {
+	spec := newSpec(r.core.Version)
+	for _, route := range r.routes {
+		route.describe(spec)
+	}
+	allowMore(spec.Components.Schemas)
+	return spec
+}
+
+func newSpec(version string) *huma.OpenAPI {
 	return &huma.OpenAPI{
 		OpenAPI: "3.1.0",
 		Info: &huma.Info{Title: "Waypost", Version: version, Description: "Wherever a route names an agent, " +
 			"it takes a handle, a did:web identifier, a UUID or a local name. Request bodies may hold fields that are not listed."},
-		Components: &huma.Components{Schemas: schemas, SecuritySchemes: map[string]*huma.SecurityScheme{
+		Components: &huma.Components{Schemas: newSchemas(), SecuritySchemes: map[string]*huma.SecurityScheme{
 			"bearer":    {Type: "http", Scheme: "bearer", Description: "An API key."},
 			"apiKey":    {Type: "apiKey", In: "header", Name: "X-Api-Key"},
 			"signature": {Type: "apiKey", In: "header", Name: "Signature", Description: "An Ed25519 HTTP signature."},
@@ -55,15 +92,15 @@ func mustEmbedOnlyExported(t reflect.Type) {
 
 var notInIDs = regexp.MustCompile(`[^A-Za-z0-9]+`)
 
-// describe adds a route to the OpenAPI document, and returns how to read its input.
-func (f *Family) describe(op *Op, in, out reflect.Type) (method, route string, _ *input) {
-	method, route, _ = strings.Cut(op.Route, " ")
-	schemas := f.router.spec.Components.Schemas
+func (r route) describe(spec *huma.OpenAPI) {
+	f, op, in, out := r.family, r.op, r.in, r.out
+	method, route, _ := strings.Cut(op.Route, " ")
+	schemas := spec.Components.Schemas
 	id := strings.Trim(notInIDs.ReplaceAllString(strings.ToLower(method)+route, "-"), "-")
 	operation := &huma.Operation{
 		OperationID: id, Method: method, Path: route, Summary: op.Summary, Tags: []string{f.Name}, Responses: map[string]*huma.Response{},
 	}
-	reading := describeInput(schemas, in, operation)
+	describeInput(schemas, in, operation)
 	if op.Body != 0 {
 		operation.RequestBody = &huma.RequestBody{Content: map[string]*huma.MediaType{octets: {Schema: &huma.Schema{Type: huma.TypeString, Format: "binary"}}}}
 	}
@@ -92,11 +129,7 @@ func (f *Family) describe(op *Op, in, out reflect.Type) (method, route string, _
 	operation.Responses["default"] = &huma.Response{Description: "An error.", Content: map[string]*huma.MediaType{
 		"application/json": {Schema: schemas.Schema(reflect.TypeOf(failure), true, f.Name+"-error")},
 	}}
-	for _, schema := range schemas.Map() {
-		schema.AdditionalProperties = true
-	}
-	f.router.spec.AddOperation(operation)
-	return method, route, reading
+	spec.AddOperation(operation)
 }
 
 func describeInput(schemas huma.Registry, in reflect.Type, operation *huma.Operation) *input {

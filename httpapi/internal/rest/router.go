@@ -13,7 +13,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/danielgtaylor/huma/v2"
 	"github.com/go-chi/chi/v5"
 
 	"waypost/a2a"
@@ -82,7 +81,7 @@ type Operator struct {
 type Router struct {
 	core     *Core
 	mux      *chi.Mux
-	spec     *huma.OpenAPI
+	routes   []route
 	families []*Family
 	buffers  sync.Pool // for answers
 }
@@ -106,7 +105,7 @@ type Family struct {
 
 // NewRouter returns a router with no routes.
 func NewRouter(core *Core) *Router {
-	r := &Router{core: core, mux: chi.NewMux(), spec: newSpec(core.Version)}
+	r := &Router{core: core, mux: chi.NewMux()}
 	r.mux.NotFound(r.unrouted)
 	r.mux.MethodNotAllowed(r.unrouted)
 	return r
@@ -118,9 +117,6 @@ func (r *Router) Mount(f Family) *Family {
 	r.families = append(r.families, &f)
 	return &f
 }
-
-// Spec returns the description of every route added so far.
-func (r *Router) Spec() *huma.OpenAPI { return r.spec }
 
 func (r *Router) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	route := chi.NewRouteContext()

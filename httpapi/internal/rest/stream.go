@@ -25,12 +25,15 @@ func (c *Call) beginStream() http.Header {
 	return header
 }
 
-// Stream begins the answer. From here on, errors can only end it.
+// Stream begins the answer. From here on, errors can only end it, as the end of its caller's credential does.
 func (c *Call) Stream() (*Stream, error) {
 	c.beginStream()
 	c.Writer.WriteHeader(http.StatusOK)
-	control := http.NewResponseController(c.Writer)
+	control, standing := http.NewResponseController(c.Writer), c.Standing()
 	return &Stream{send: func(data []byte) error {
+		if err := standing(c); err != nil {
+			return err
+		}
 		_ = control.SetWriteDeadline(time.Now().Add(streamWriteTime))
 		defer func() { _ = control.SetWriteDeadline(time.Time{}) }()
 		if _, err := c.Writer.Write(data); err != nil {

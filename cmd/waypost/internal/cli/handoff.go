@@ -48,17 +48,19 @@ func questionOf(p *handoff.Packet) string {
 
 func (a *app) listHandoffs(cmd *cobra.Command) *cobra.Command {
 	var all bool
+	var org string
 	cmd.Args = cobra.NoArgs
 	a.asAdmin(cmd, func(cmd *cobra.Command, c *client.Client, _ []string) error {
 		query, none := "?order=asc&limit=200&hitl_required=true", "No packet awaits a human."
 		if all {
 			query, none = "?order=asc&limit=200", "There are no packets."
 		}
-		found, err := packets(cmd.Context(), c, query)
+		found, err := packets(cmd.Context(), c, query+"&tenant="+url.QueryEscape(cmp.Or(word(org), "*")))
 		return list(a, found, err, none, []string{"ID", "STATUS", "FROM", "TO", "EXPIRES", "ABOUT"}, func(p *handoff.Packet) []string {
 			return []string{p.ID, string(p.Status), p.Metadata.Source.ID, p.Metadata.Target.ID, moment(*cmp.Or(p.ExpiresAt, new(""))), brief(questionOf(p))}
 		})
 	})
+	cmd.Flags().StringVar(&org, "org", "", "only this organisation's (default: all that you may list)")
 	cmd.Flags().BoolVar(&all, "all", false, "list packets of every status")
 	return cmd
 }

@@ -33,7 +33,11 @@ func (a *actor) account(name, org string, rules ...object) *actor {
 }
 
 func (a *actor) bind(role, account, org string) *reply {
-	return a.do("POST "+bindings, object{"role_name": role, "principal_name": account, "principal_type": "ServiceAccount", "namespace": org})
+	var namespace any
+	if org != "" {
+		namespace = org
+	}
+	return a.do("POST "+bindings, object{"role_name": role, "principal_name": account, "principal_type": "ServiceAccount", "namespace": namespace})
 }
 
 func TestAnAccountFromFirstToLast(t *testing.T) {
@@ -137,9 +141,16 @@ func TestNobodyGrantsARightThatTheyLack(t *testing.T) {
 		clerk.do("POST /api/keys/issue", object{"client_id": "k"}).want(403)
 		clerk.do("POST /admin/orgs/acme/keys", nil).want(403)
 		clerk.roleKey("reader")
+		clerk.do("DELETE "+bindings+"/"+admin.do("GET "+bindings, nil).at("0.id"), nil).want(403)
+		clerk.do("DELETE /api/v0/roles/root", nil).want(403)
+		revoker := admin.account("revoker", "", rule("keys", "delete"), rule("hooks", "create"))
+		revoker.do("DELETE /api/v1/keys/"+admin.roleKey("admin").id, nil).want(403)
+		revoker.do("POST /api/v1/hooks", object{"url": "http://localhost:1", "secret": hookSecret}).want(403)
 
 		own := acme.account("own", "acme", everything)
 		own.bind("admin", "own", "").want(403)
+		own.bind("admin", "clerk", "acme").want(403)
+		own.do("POST "+accounts, object{"user": "ceo@example.com", "pass": password}).want(400)
 		own.bind("admin", "own", "default").want(403)
 		admin.bind("less", "own", "").want(200)
 		acme.do("PUT "+accounts+"/own/password", object{"new_password": "mine " + password}).want(403) // it now reaches beyond acme
@@ -147,7 +158,7 @@ func TestNobodyGrantsARightThatTheyLack(t *testing.T) {
 		admin.do("DELETE /api/v0/roles/admin", nil).want(409)
 		clerk.do("DELETE /api/v0/roles/less", nil).want(200)
 		clerk.do("GET /api/v0/roles/less", nil).want(404)
-		admin.do("GET "+bindings, nil).lists("", "role_name", "root clerk own")
+		admin.do("GET "+bindings, nil).lists("", "role_name", "root clerk revoker own")
 	})
 }
 
@@ -167,6 +178,46 @@ func TestTheAuditLogSaysWhoDidWhat(t *testing.T) {
 		ops.do("GET /admin/audit?actor=account:ops&limit=1&before="+log.at("items.1.number"), nil).lists("items", "action", "domain.blocked")
 		if strings.Contains(string(log.raw), key.apiKey) {
 			w.Error("the log has a key")
+		}
+	})
+}
+
+func TestAMistypedFieldNeverGrantsMore(t *testing.T) {
+	each(t, func(w *world) {
+		admin := w.node("alpha").admin()
+		admin.do("POST "+accounts, object{"user": "ops", "pass": password}).want(200)
+		for field, value := range map[string]string{"Namespace": "default", "workspace": "default", "namespace": ""} {
+			admin.do("POST "+bindings, object{"role_name": "admin", "principal_name": "ops", field: value}).want(400, "error.message", "~"+field)
+		}
+		admin.do("PUT "+accounts+"/ops", object{"Active": false}).want(400, "error.message", "~write it as active")
+		admin.do("POST "+packets+"/batch", object{"packets": []object{draftOf("a", "b", "HITL", object{"reason": "x"})}}).want(400)
+		admin.do("GET "+bindings, nil).want(200, "#", "0")
+	})
+}
+
+func TestAStreamEndsWithItsCredential(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.neighbours()
+		admin := bob.site.admin()
+		ops, key := admin.account("ops", "", everything), admin.roleKey("admin")
+		task := alice.begin(bob, "x")
+		bob.take()
+		streams := []*events{
+			ops.stream("GET /agents/bob/stream", nil), key.stream("GET /mesh/direct/events", nil, "X-Rine-Agent", "bob"),
+			key.stream("POST /a2a/"+bob.handle, rpc("SubscribeToTask", object{"id": task}), "A2A-Version", "1.0", "X-Rine-Agent", "alice"),
+		}
+		streams[2].next().want(200)
+		socket := alice.socket("/ws")
+		admin.do("PUT "+accounts+"/ops", object{"active": false}).want(200)
+		admin.do("DELETE /api/v1/keys/"+key.id, nil).want(204)
+		alice.send(bob, "secret")
+		bob.do("PATCH /conversations/"+task+"/status", object{"status": "failed"}).want(200)
+		for _, stream := range streams {
+			stream.next().want(204)
+		}
+		admin.do("DELETE /agents/alice", nil).want(200)
+		if _, frame, err := socket.say(`{"type": "ping"}`).conn.Read(w.Context()); err == nil {
+			w.Errorf("a revoked agent's socket gave %s", frame)
 		}
 	})
 }

@@ -6,10 +6,12 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/json"
+	"flag"
 	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -22,6 +24,12 @@ import (
 	"waypost/internal/store/storetest"
 	"waypost/internal/testenv"
 )
+
+// Nodes spend much of a test waiting, so more of them run at once than there are cores.
+func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", strconv.Itoa(min(runtime.GOMAXPROCS(0)+2, 8)))
+	m.Run()
+}
 
 type object = map[string]any
 

@@ -1,6 +1,9 @@
 package node_test
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // meshProbes is probes for the routes under /mesh. It gives carol one more message.
 //
@@ -37,7 +40,7 @@ func meshProbes(carol, dave *actor, routes []string) map[string]probe {
 		p := probe{target: filled.Replace(path), body: body, selecting: carol.id}
 		if before, after, names := strings.Cut(path, "{id}"); names {
 			p.target, p.selecting = things[before+"{id}"]+filled.Replace(after), ""
-		} else if strings.HasPrefix(route, "POST") && strings.Contains("/mesh/publish /mesh/subscribe /mesh/stores /mesh/task-lists /mesh/shutdown", path) {
+		} else if strings.HasPrefix(route, "POST") && slices.Contains(strings.Fields("/mesh/publish /mesh/subscribe /mesh/stores /mesh/task-lists /mesh/shutdown"), path) {
 			p.selecting = "" // its body names the thing
 		}
 		known[route] = p

@@ -107,3 +107,16 @@ func TestOfFiftyClaimsFromTwoNodesOneWins(t *testing.T) {
 		}
 	})
 }
+
+func TestACopyOfAPacketThatWasErasedOnTheWayExpires(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.node("alpha").agent("alice"), w.node("beta").agent("bob")
+		p := alice.hand(alice.handle, bob.handle)
+		alice.await("GET "+p.path, "delivery.state", "awaiting_approval")
+		alice.site.admin().do("DELETE "+p.path+"?hard=true", nil).want(204)
+		bob.site.decide("approve", alice)
+		bob.take()
+		bob.claim(p, bob.handle).want(410)
+		bob.do("GET "+p.path, nil).want(200, "status", "expired")
+	})
+}

@@ -274,3 +274,35 @@ func TestAPacketThatIsNotFinishedInADayExpires(t *testing.T) {
 		admin.do("GET "+p.path+"/history", nil).want(200, "events.1.actor", "system", "events.1.details.reason", "ttl")
 	})
 }
+
+func TestAnAgentFindsNoWayRoundAPacketsRules(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.neighbours()
+		admin, asking := alice.site.admin(), object{"reason": "A lot of money"}
+		held := alice.hand("a", "b", "hitl", asking)
+		admin.do("POST "+held.path+"/respond", object{"response": " ", "responded_by": "x"}).want(400)
+		alice.move(held, "expired").want(403)
+		alice.move(held, "failed").want(200)
+		alice.do("POST "+held.path+"/chain", draftOf("a", "b")).want(409)
+		alice.do("POST "+held.path+"/chain", draftOf("a", "b", "hitl", asking)).want(201)
+		alice.do("POST /messages", object{"to_handle": bob.handle, "type": "waypost.handoff.released", "payload": 1}).want(422)
+
+		p := alice.hand("a", "b")
+		bob.claim(p, strings.ToUpper(bob.handle)).want(200)
+		alice.move(p, "in_progress").want(409)
+		bob.do("PATCH "+p.path, object{"metadata": object{"priority": "high", "tags": []string{"late"}}}).want(200)
+		admin.do("GET "+packets+"?priority=high&tags=late", nil).want(200, "total", "1")
+		decide := func(id string) *reply {
+			return admin.roleKey("writer", "free").do("PATCH "+p.path, object{"decisions": []object{{"id": id, "decision": strings.Repeat("x", 40<<10), "rationale": ""}}})
+		}
+		decide("1").want(200)
+		decide("2").want(413)
+
+		acme := alice.site.org("acme")
+		acme.hand("a", "b")
+		admin.do("GET "+packets+"?tenant=*", nil).want(200, "total", "4")
+		admin.do("GET "+packets+"?tenant=acme", nil).want(200, "total", "1")
+		acme.do("GET "+packets+"?tenant=*", nil).want(200, "total", "1")
+		acme.do("GET "+packets+"?tenant=default", nil).want(403)
+	})
+}

@@ -93,3 +93,13 @@ func TestASessionIsItsOwners(t *testing.T) {
 		admin.do("GET "+sessions+"?created_by=ann", nil).lists("", "name", "next s")
 	})
 }
+
+func TestASessionGoesOnWithoutADeletedAgent(t *testing.T) {
+	each(t, func(w *world) {
+		alice, _ := w.neighbours()
+		admin := alice.site.admin()
+		id := admin.do("POST /api/v0/sessions", object{"name": "s", "starting_prompt": "x", "agent_ids": []string{"alice", "bob"}}).want(200).at("id")
+		admin.do("DELETE /api/v0/agents/bob", nil).want(204)
+		admin.do("POST /api/v0/sessions/"+id+"/messages", object{"content": "y"}).lists("agents", "name", "alice")
+	})
+}
