@@ -22,8 +22,18 @@ var web = &http.Client{Timeout: time.Minute, Transport: &http.Transport{MaxIdleC
 
 // post returns an error unless the node acknowledges the call.
 func post(node *testbed.Node, as testbed.Agent, path, idempotencyKey string, body, out any) error {
+	return call(node, as, http.MethodPost, path, idempotencyKey, body, out)
+}
+
+// statusOf returns the status with which a call was refused, or 0.
+func statusOf(err error) (status int) {
+	_, _ = fmt.Sscan(fmt.Sprint(err), &status)
+	return status
+}
+
+func call(node *testbed.Node, as testbed.Agent, method, path, idempotencyKey string, body, out any) error {
 	data, _ := json.Marshal(body)
-	req, err := http.NewRequest(http.MethodPost, node.URL+path, bytes.NewReader(data))
+	req, err := http.NewRequest(method, node.URL+path, bytes.NewReader(data))
 	if err != nil {
 		return err
 	}

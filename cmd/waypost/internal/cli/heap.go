@@ -10,6 +10,7 @@ import (
 const (
 	leastHeadroom = 32 << 20
 	leastPercent  = 40
+	fewObjects    = 30_000
 )
 
 // paceCollector lets the heap grow by 32 MiB or 40%, whichever is more, between
@@ -21,10 +22,14 @@ func paceCollector() {
 	}
 }
 
-func pace(int) {
-	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}}
+// pace is given how many objects had been allocated at the collection before.
+func pace(earlier uint64) {
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}, {Name: "/gc/heap/allocs:objects"}}
 	metrics.Read(samples)
-	live := max(samples[0].Value.Uint64()+samples[1].Value.Uint64(), 4<<20)
-	debug.SetGCPercent(int(max(100*leastHeadroom/live, leastPercent)))
-	runtime.AddCleanup(new(*int), pace, 0) // it runs after the next collection
+	live, objects, headroom := max(samples[0].Value.Uint64()+samples[1].Value.Uint64(), 4<<20), samples[2].Value.Uint64(), uint64(leastHeadroom)
+	if objects-earlier < fewObjects { // a file is passing through, which waits on the disk and gains nothing from room
+		headroom /= 4
+	}
+	debug.SetGCPercent(int(max(100*headroom/live, leastPercent)))
+	runtime.AddCleanup(new(*int), pace, objects) // it runs after the next collection
 }
