@@ -101,7 +101,9 @@ func (r *Registry) changeContact(ctx context.Context, by *Principal, agent *Agen
 	if err != nil {
 		return nil, err
 	}
-	if !only {
+	if !only && other.ID == agent.ID {
+		return nil, fault.Invalid.New("own_contact", "%s cannot be its own contact", agent)
+	} else if !only {
 		name = cmp.Or(other.Handle, other.DID, name)
 	}
 	err = r.db.Write(ctx, store.Locks{agent.ID, other.ID}, func(tx *store.Tx) (err error) {
@@ -150,7 +152,9 @@ func (c *Contact) store(tx *store.Tx) error {
 }
 
 // OnTrust has fn run in each transaction that changes what some agent thinks of another. Call it before the node serves.
-func (r *Registry) OnTrust(fn func(tx *store.Tx, otherID string) error) { r.onTrust = fn }
+func (r *Registry) OnTrust(fn func(tx *store.Tx, otherID string) error) {
+	r.onTrust = append(r.onTrust, fn)
+}
 
 // noteTrust keeps an agent to its trusted list if only is set, and ends that once the list is empty.
 func (r *Registry) noteTrust(tx *store.Tx, agentID, otherID string, only bool) error {
@@ -158,10 +162,10 @@ func (r *Registry) noteTrust(tx *store.Tx, agentID, otherID string, only bool) e
 	if err == nil && (only || !some) {
 		err = tx.Do(`UPDATE agents SET trusted_only = $2 WHERE id = $1 AND trusted_only <> $2`, agentID, some)
 	}
-	if err != nil || r.onTrust == nil {
-		return err
+	for i := 0; i < len(r.onTrust) && err == nil; i++ {
+		err = r.onTrust[i](tx, otherID)
 	}
-	return r.onTrust(tx, otherID)
+	return err
 }
 
 // TrustOnly has a local agent trust another, on any node. From then on only those that it trusts can begin a conversation with it.

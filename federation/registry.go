@@ -45,7 +45,7 @@ type Registry struct {
 	onEnrol  []func(*store.Tx, *Agent) error
 	onRevoke []func(*store.Tx, *Agent) error
 	onErase  []func(*store.Tx, *Org, []*Agent, map[string]int) error
-	onTrust  func(*store.Tx, string) error
+	onTrust  []func(*store.Tx, string) error
 	recall   func(store.Reader, string) (string, error)
 	meters   map[Quota]Meter
 	holdings *holdings.Set

@@ -93,7 +93,7 @@ func (bs *Boards) Open(ctx context.Context, agent *federation.Agent, kind Kind, 
 	}
 	name, _, _ := strings.Cut(handle, "@")
 	if own, err := bs.registry.HandleIn(ctx, agent.OrgID, name); own != handle || err != nil {
-		return bs.Join(ctx, agent, kind, p.Topic)
+		return bs.joinAs(ctx, agent, kind, handle, p)
 	}
 	if p.Topic, p.Maker = topic, agent.ID; len(p.Name) > 512 {
 		return Board{}, fault.InvalidField("name", "is limited to 512 bytes")
@@ -107,11 +107,20 @@ func (bs *Boards) Open(ctx context.Context, agent *federation.Agent, kind Kind, 
 		})
 	})
 	if fault.Is(err, fault.Conflict) {
-		return bs.Join(ctx, agent, kind, p.Topic)
+		return bs.joinAs(ctx, agent, kind, handle, p)
 	} else if err != nil {
 		return Board{}, err
 	}
 	return boardOf(t, agent), nil
+}
+
+// joinAs joins a board that someone has made before, unless the agent would take it for private when it is not.
+func (bs *Boards) joinAs(ctx context.Context, agent *federation.Agent, kind Kind, handle string, p Profile) (Board, error) {
+	t, err := home.Stored(bs.db.Read(ctx), string(kind), handle)
+	if p.Private && (t == nil || !profileOf(t).Private) {
+		return Board{}, cmp.Or[error](err, fault.Conflict.New("not_private", "%s cannot be made private: it exists already, or is another organisation's", handle))
+	}
+	return bs.Join(ctx, agent, kind, p.Topic)
 }
 
 // Join makes an agent a member of a board on any node, if it is not one. Its node then keeps a copy.

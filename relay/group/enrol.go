@@ -47,11 +47,14 @@ func (d *decision) join(n *note) (any, error) {
 	earlier, err := requestOf(d.Tx, d.Thing.ID, applicant.ID)
 	key, keyErr := home.RecordOf(d.Tx, d.Thing.ID, home.Private, joinKey)
 	addedBy, linkErr := linker(d.Tx, d.Thing, n.Key)
+	shunned := d.mustNotShun(applicant, d.settings.Owner, addedBy)
 	switch invited := earlier.live() && earlier.Status == Invited; {
 	case cmp.Or(err, keyErr, linkErr) != nil:
 		return nil, cmp.Or(err, keyErr, linkErr)
 	case d.author != nil:
 		return nil, fault.Conflict.New("already_a_member", "%s is a member of #%s already", applicant, d.Thing.Handle)
+	case shunned != nil:
+		return nil, shunned
 	case invited || addedBy != "" || d.settings.Policy == Open || (key != nil && subtle.ConstantTimeCompare(key.Value, keyHash(d.Thing, n.Key)) == 1):
 		role := member
 		if invited {
@@ -77,6 +80,20 @@ func (d *decision) join(n *note) (any, error) {
 	r := newRequest(d.Change, d.groups.guestOf(applicant), Pending, n.Message, d.settings.voteTime())
 	r.Unanimous, r.Reviewed = d.settings.Policy == Unanimity, d.settings.Policy == Closed
 	return joined{Request: r}, r.put(d.Change)
+}
+
+// mustNotShun refuses an applicant that any of some agents has blocked. Only a local agent's contacts are known here.
+func (d *decision) mustNotShun(applicant *federation.Agent, hostIDs ...string) error {
+	for _, id := range hostIDs {
+		host, err := federation.Known(d.Tx, id)
+		if err != nil {
+			return err
+		}
+		if refusal, err := d.groups.registry.Shuns(d.Tx, host, applicant); refusal != nil || err != nil {
+			return cmp.Or(err, refusal)
+		}
+	}
+	return nil
 }
 
 // fullness says why the group has no room for another member, if it has none.

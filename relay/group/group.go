@@ -201,12 +201,20 @@ func (gs *Groups) aliased(ctx context.Context, c Caller, alias string) (string, 
 	if err != nil {
 		return "", err
 	}
-	ids, err := store.Values[string](gs.db.Read(ctx), `SELECT id FROM (SELECT id, 0 AS later FROM things JOIN members ON thing_id = id WHERE agent_id = $1 AND handle LIKE $2
-		UNION SELECT thing_id, 1 FROM leads WHERE agent_id = $1 AND handle LIKE $2) AS found ORDER BY later LIMIT 1`, agent.ID, aliasName(alias)+"@%")
-	if len(ids) == 0 {
-		return "", cmp.Or(err, home.NotFound(kind, alias))
+	// Its founder chooses an alias, so several domains may have the same. A group that the agent is in comes before an invitation.
+	for _, query := range []string{
+		`SELECT id FROM things JOIN members ON thing_id = id WHERE agent_id = $1 AND handle LIKE $2`, `SELECT DISTINCT thing_id FROM leads WHERE agent_id = $1 AND handle LIKE $2`,
+	} {
+		switch ids, err := store.Values[string](gs.db.Read(ctx), query, agent.ID, aliasName(alias)+"@%"); {
+		case err != nil:
+			return "", err
+		case len(ids) == 1:
+			return ids[0], nil
+		case len(ids) > 1:
+			return "", fault.Conflict.New("group_ambiguous", "groups of several organisations have that id; use the handle, #%s@DOMAIN", aliasName(alias))
+		}
 	}
-	return ids[0], nil
+	return "", home.NotFound(kind, alias)
 }
 
 // Edit changes a group's settings. What is nil stays as it is.

@@ -123,7 +123,7 @@ func (d *decision) ban(b *banning) (any, error) {
 	case b.Lift:
 		return nil, d.Drop(record)
 	case len(b.AgentID) > 64 || b.AgentID == d.author.AgentID:
-		return nil, fault.Forbidden.New("invalid_ban", "a ban names another agent, by its UUID")
+		return nil, fault.Forbidden.New("invalid_ban", "a ban must name another agent than its author")
 	case r.live():
 		if err := cmp.Or(r.resolve(d.Change, Denied), d.Retract(r.AgentID)); err != nil {
 			return nil, err

@@ -67,7 +67,7 @@ func (r rules) Decide(c *home.Change, p *home.Proposal) (any, error) {
 func (d *decision) mustBeHeard() error {
 	action, handle := d.proposal.Action, "#"+d.Thing.Handle
 	if d.settings.State.Withdrawn && !slices.Contains([]string{actPost, actRemove, actName, actDelete, actCancel}, action) {
-		return fault.Conflict.New("group_withdrawn", "%s has been withdrawn, and changes no more", handle)
+		return fault.Conflict.New("group_withdrawn", "%s has been withdrawn: it takes no new members or settings", handle)
 	}
 	if d.author != nil {
 		return nil

@@ -3,6 +3,7 @@ package topic
 import (
 	"cmp"
 	"context"
+	"io"
 	"time"
 
 	"waypost/federation"
@@ -29,6 +30,8 @@ type Stream struct {
 	agentID, socketID string
 	watch             *wake.Watch
 	position, noted   int64
+	limited           bool
+	left              int
 }
 
 // Follow opens a stream after an event, or for zero after the last that any has been given. The caller must close it.
@@ -41,6 +44,9 @@ func (ts *Topics) Follow(ctx context.Context, agent *federation.Agent, socketID 
 	}
 	return &Stream{topics: ts, agentID: agent.ID, socketID: socketID, watch: ts.bus.Watch(wakeTopic(agent.ID)), position: after, noted: after}, nil
 }
+
+// Limit has the stream end, with io.EOF, once it has given so many events. The rest wait for the next.
+func (s *Stream) Limit(events int) { s.limited, s.left = true, events }
 
 // Close ends the stream.
 func (s *Stream) Close() { s.watch.Stop() }
@@ -63,6 +69,9 @@ func (s *Stream) Next(ctx context.Context, limit time.Duration) ([]*Event, error
 		}
 		s.noted = s.position
 	}
+	if s.limited && s.left == 0 {
+		return nil, io.EOF
+	}
 	for deadline := time.Now().Add(limit); ; {
 		db := ts.db.Read(ctx)
 		agent, agentErr := federation.Known(db, s.agentID)
@@ -75,7 +84,12 @@ func (s *Stream) Next(ctx context.Context, limit time.Duration) ([]*Event, error
 		}
 		if len(found) > 0 {
 			s.position = found[len(found)-1].Seq
-			return s.screen(ctx, found)
+			kept, err := s.screen(ctx, found)
+			if s.limited && len(kept) > s.left {
+				kept, s.position = kept[:s.left], kept[s.left-1].Seq
+			}
+			s.left -= len(kept)
+			return kept, err
 		}
 		if !s.watch.Wait(ctx, time.Until(deadline)) {
 			return nil, ctx.Err()

@@ -99,12 +99,7 @@ func (ts *Transfers) Receive(ctx context.Context, peer *federation.Peer, id stri
 	case number > t.Stored || number >= t.Chunks() || int64(len(data)) != t.chunkSize(number):
 		return fault.Invalid.New("invalid_chunk", "this node has %d of the file's %d chunks, each of 1 MiB but the last", t.Stored, t.Chunks())
 	}
-	from, fromErr := federation.Known(ts.db.Read(ctx), t.FromID)
-	to, toErr := federation.Known(ts.db.Read(ctx), t.ToID)
-	if err := cmp.Or(fromErr, toErr); err != nil {
-		return err
-	}
-	if refusal, err := ts.registry.Shuns(ts.db.Read(ctx), to, from); refusal != nil || err != nil {
+	if refusal, err := ts.shunned(ts.db.Read(ctx), t); refusal != nil || err != nil { // its key may have changed
 		return cmp.Or(err, refusal)
 	}
 	return ts.take(ctx, t, data)

@@ -3,6 +3,8 @@ package transfer
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"fmt"
 	"strings"
 
 	"waypost/federation"
@@ -29,6 +31,8 @@ func (ts *Transfers) Offer(ctx context.Context, from, to *federation.Agent, f Fi
 		return nil, err
 	case from.ID == to.ID || (!to.Local() && to.Node == ""):
 		return nil, fault.InvalidField("agent_id", "must be another agent, and one with a node")
+	case f.Size == 0 && f.SHA256 != fmt.Sprintf("%x", sha256.Sum256(nil)):
+		return nil, fault.InvalidField("sha256", "is not that of an empty file")
 	}
 	err = ts.db.Write(ctx, append(allowance.Locks(), from.ID, to.ID, from.OrgID), func(tx *store.Tx) error {
 		if err := cmp.Or(ts.mustFit(tx, from.OrgID, f.Size), allowance.Spend(tx)); err != nil {
@@ -123,6 +127,30 @@ func (ts *Transfers) Discard(ctx context.Context, agent *federation.Agent, t *Tr
 		return err
 	}
 	return ts.purge(ctx, t)
+}
+
+// review ends the transfers from an agent to those here that now shun it.
+func (ts *Transfers) review(tx *store.Tx, fromID string) error {
+	live, err := store.All[Transfer](tx, `WHERE from_id = $1 AND to_org <> '' AND status IN ('Pending', 'InProgress')`, fromID)
+	for _, t := range live {
+		refusal, err := ts.shunned(tx, t)
+		if refusal != nil && err == nil {
+			err = cmp.Or(ts.end(tx, t, Failed, refusal.Error()), t.save(tx))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+func (ts *Transfers) shunned(db store.Reader, t *Transfer) (refusal, err error) {
+	from, fromErr := federation.Known(db, t.FromID)
+	to, toErr := federation.Known(db, t.ToID)
+	if err := cmp.Or(fromErr, toErr); err != nil {
+		return nil, err
+	}
+	return ts.registry.Shuns(db, to, from)
 }
 
 // observe follows what another node says of a transfer, and what becomes of an offer on its way there.

@@ -130,6 +130,7 @@ const used = `SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM transfers WHERE
 func New(db *store.DB, registry *federation.Registry, r *relay.Relay, log *slog.Logger) *Transfers {
 	ts := &Transfers{db: db, registry: registry, relay: r, log: log}
 	r.Observe(ts.observe)
+	registry.OnTrust(ts.review)
 	r.Outbox.Employ(lanes, courier{ts})
 	registry.Measure(federation.MaxFileBytes, func(db store.Reader, orgID string) (int64, error) { return store.Value[int64](db, used, orgID) })
 	const own = `$1 IN (from_org, to_org)`

@@ -19,7 +19,7 @@ func (r routes) mountGroups() {
 	handle(r, rest.Op{Route: "PATCH /groups/{id}", Summary: "Change a group's name, description or tags"}, func(c call, in *with[groupChange]) (*changedGroup, error) {
 		return r.changeGroup(c, in.ID, group.Edit{Title: in.Body.Name, Description: in.Body.Description, Tags: in.Body.Tags})
 	})
-	handle(r, rest.Op{Route: "PATCH /groups/{id}/policy", Summary: "Change a group's policy, as its owner"}, r.changePolicy)
+	handle(r, rest.Op{Route: "PATCH /groups/{id}/policy", Summary: "Change a group's policy, as its owner", Closed: true}, r.changePolicy)
 	handle(r, rest.Op{Route: "DELETE /groups/{id}", Summary: "Leave a group, or as its owner delete it"}, r.leaveGroup)
 }
 

@@ -99,12 +99,16 @@ func (r routes) pour(c call, stop func(), next func(context.Context, *rest.Strea
 
 type eventsInput struct {
 	After int64 `header:"Last-Event-ID" minimum:"0" doc:"By default, the last that any stream has been given."`
+	Limit int   `query:"limit" minimum:"0" doc:"End after this many, and keep the rest for the next stream."`
 }
 
 func (r routes) events(c call, in *eventsInput) (*rest.None, error) {
 	events, err := r.Topics.Follow(c, c.agent, "", in.After)
 	if err != nil {
 		return nil, err
+	}
+	if in.Limit > 0 {
+		events.Limit(in.Limit)
 	}
 	r.pour(c, events.Close, func(ctx context.Context, stream *rest.Stream) error {
 		page, err := events.Next(ctx, topic.Pulse)

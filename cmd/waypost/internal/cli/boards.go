@@ -21,7 +21,7 @@ func (a *app) boards(name, short, route, listName string, more ...*cobra.Command
 			return meshCall{method: http.MethodPost, path: meshPath(route, args[0], "join"), text: "Joined {id}"}, nil
 		}),
 		a.meshCommand("leave TOPIC", "Leave one; if the agent has made it, that deletes it for all", func(args []string) (meshCall, error) {
-			return meshCall{method: http.MethodDelete, path: meshPath(route, args[0]), text: "Left."}, nil
+			return meshCall{method: http.MethodDelete, path: meshPath(route, args[0]), text: "Left. If the agent had made it, it is now gone for all."}, nil
 		}),
 		a.meshCommand("list", "List those that the agent is in", func([]string) (meshCall, error) {
 			return meshCall{path: meshPath(route), list: listName, text: "It is in none.", columns: []string{"id", "name"}}, nil

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"fmt"
 	"io"
 	"net/http"
 	"time"
@@ -59,7 +60,7 @@ type listener struct {
 }
 
 func (l *listener) listen(ctx context.Context, c *client.Client) error {
-	res, err := c.Stream(ctx, http.MethodGet, meshPath("events"), http.Header{"Last-Event-Id": {l.last}}, nil)
+	res, err := c.Stream(ctx, http.MethodGet, fmt.Sprint(meshPath("events"), "?limit=", max(l.left, 0)), http.Header{"Last-Event-Id": {l.last}}, nil)
 	if err != nil {
 		return err
 	}
@@ -81,6 +82,7 @@ func (l *listener) listen(ctx context.Context, c *client.Client) error {
 				return err
 			}
 			if l.left--; l.left == 0 {
+				_, _ = io.Copy(io.Discard, res.Body) // the node ends the stream once it has noted how far it came
 				return nil
 			}
 		}

@@ -272,3 +272,26 @@ func TestAGroupsSecretIsReplacedWhenAMemberGoes(t *testing.T) {
 		bob.mesh("POST /groups/"+id+"/secure/decrypt", string(named.raw)).want(200, "payload_b64", "aGk=")
 	})
 }
+
+func TestAnOwnersBlockedContactCannotJoinOrAsk(t *testing.T) {
+	near(t, func(_ *world, alice, bob *actor) {
+		invite, asked := bob.link(bob.circle("Shut", "private_secure")), bob.circle("Ask", "public_request_secure")
+		alice.site.admin().do("PUT /admin/domains/"+bob.site.Domain.String(), object{"rule": "allow"})
+		bob.trust(alice, "blocked")
+		alice.follow(invite).want(403, "code", "sender_blocked")
+		alice.mesh("POST "+asked+"/requests", object{"message": "Let me in"}).want(403, "code", "sender_blocked")
+		bob.mesh("POST /contacts/trust", object{"agent_id": bob.handle, "level": "blocked"}).want(400, "code", "own_contact")
+	})
+}
+
+func TestAChosenIDThatTwoOrganisationsUseNamesNoGroup(t *testing.T) {
+	each(t, func(w *world) {
+		agents, id := w.allies("alice", "bob", "carol"), strings.Repeat("ab", 32)
+		for _, founder := range []*actor{agents[0], agents[2]} {
+			founder.mesh("POST /mls/groups", object{"group_id": id}).want(201)
+			founder.mesh("POST /mls/groups/"+id+"/members", object{"agent_id": agents[1].handle}).want(200)
+		}
+		agents[1].await("GET /groups/invites", "total", "2")
+		agents[1].mesh("POST /mls/groups/"+id+"/encrypt", object{"payload": "AAAA"}).want(409, "code", "group_ambiguous")
+	})
+}

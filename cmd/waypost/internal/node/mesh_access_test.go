@@ -43,6 +43,9 @@ func meshProbes(carol, dave *actor, routes []string) map[string]probe {
 		} else if strings.HasPrefix(route, "POST") && slices.Contains(strings.Fields("/mesh/publish /mesh/subscribe /mesh/stores /mesh/task-lists /mesh/shutdown"), path) {
 			p.selecting = "" // its body names the thing
 		}
+		if strings.HasSuffix(path, "/policy") { // it takes no field but its own
+			p.body = object{"admission": "open_join"}
+		}
 		known[route] = p
 	}
 	return known

@@ -125,3 +125,17 @@ func TestFilesNeedApprovalAndRoom(t *testing.T) {
 		alice.awaitTransfer(fits, "Failed").want(200, "transfer.error", "~seven days")
 	})
 }
+
+func TestABlockEndsAContactsTransfers(t *testing.T) {
+	near(t, func(_ *world, alice, bob *actor) {
+		offered, accepted := alice.offer(bob, []byte("one")), alice.offer(bob, []byte("two"))
+		alice.upload(offered, 0, []byte("one")).want(200)
+		bob.awaitTransfer(accepted, "Pending")
+		bob.mesh("POST /files/accept/"+accepted, nil).want(200)
+		bob.trust(alice, "blocked")
+		for _, id := range []string{offered, accepted} {
+			bob.mesh("GET "+transfers+id, nil).want(200, "transfer.status", "Failed")
+			alice.awaitTransfer(id, "Failed")
+		}
+	})
+}
