@@ -53,16 +53,19 @@ func (a *Authenticator) Authenticate(r *http.Request, site Site, body []byte) (*
 	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); key == "" && strings.EqualFold(scheme, "Bearer") {
 		key = strings.TrimSpace(token)
 	}
-	if key == "" {
-		return p, nil
+	switch {
+	case key != "":
+		return p, a.byKey(r.Context(), key, p)
+	case r.Header.Get(visitHeader) != "":
+		return p, a.byPass(r, site, p)
 	}
-	return p, a.byKey(r.Context(), key, p)
+	return p, nil
 }
 
 func (a *Authenticator) byKey(ctx context.Context, key string, p *Principal) error {
 	hash := secret.Hash(key)
 	if subtle.ConstantTimeCompare([]byte(hash), a.adminHash) == 1 {
-		p.admin, p.grants = true, []grant{{"", everything}}
+		p.administer()
 		return nil
 	}
 	clause := `WHERE hash = $1`

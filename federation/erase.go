@@ -56,6 +56,7 @@ func tables() []holdings.Table {
 		{Name: "roles", Exempt: "they are the node's"},
 		{Name: "logins", Exempt: "they are hashes, and last an hour"},
 		{Name: "accounts", Key: "id", Erased: own, Exports: export("account", `id, name, description, active, created_at, last_login_at`)},
+		{Name: "visits", Key: "hash", Erased: `account_id IN (SELECT id FROM accounts WHERE org_id = $1)`},
 		{Name: "bindings", Key: "id", Erased: own + ` OR account_id IN (SELECT id FROM accounts WHERE org_id = $1)`, Exports: export("role_binding", `id, account_id, role_id, org_id, created_at`)},
 		{Name: "audit", Key: "seq", Erased: own, Exports: export("audit_entry", `actor, action, subject, detail, created_at`)},
 		{Name: "hourly_use", Key: "caller", Erased: own},

@@ -17,6 +17,7 @@ type Principal struct {
 	agent   *Agent
 	account *Account
 	key     *Credential // set for an API key, or a token given for one
+	visit   string      // the hash of a browser's pass
 	grants  []grant
 
 	issued *Credential // set for an issued key
@@ -29,6 +30,15 @@ type Principal struct {
 
 // Nobody returns the principal of a request to a site that carries no credential.
 func Nobody(site Site) *Principal { return &Principal{site: site.Org} }
+
+// Operator returns the principal of the process that runs the node, which is its administrator.
+func Operator() *Principal {
+	p := new(Principal)
+	p.administer()
+	return p
+}
+
+func (p *Principal) administer() { p.admin, p.grants = true, []grant{{"", everything}} }
 
 // become makes the caller an agent.
 func (p *Principal) become(agent *Agent) {

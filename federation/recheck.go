@@ -23,6 +23,11 @@ func (a *Authenticator) Recheck(ctx context.Context, p *Principal) error {
 			return ended(err)
 		}
 	}
+	if p.visit != "" {
+		if _, err := a.standingVisit(ctx, p.visit); err != nil {
+			return err
+		}
+	}
 	if p.key != nil {
 		if key, err := a.credential(ctx, `WHERE id = $1`, p.key.ID); !key.stands() {
 			return ended(err)

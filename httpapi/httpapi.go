@@ -10,6 +10,7 @@ import (
 	"waypost/httpapi/internal/admin"
 	"waypost/httpapi/internal/admp"
 	"waypost/httpapi/internal/bridge"
+	"waypost/httpapi/internal/console"
 	"waypost/httpapi/internal/handoffrail"
 	"waypost/httpapi/internal/mesh"
 	"waypost/httpapi/internal/node"
@@ -25,7 +26,7 @@ type Core = rest.Core
 func New(core *Core) http.Handler {
 	router := rest.NewRouter(core)
 	// The first family also answers for paths that belong to none.
-	for _, mount := range []func(*rest.Router, *Core){rine.Mount, admp.Mount, handoffrail.Mount, raworc.Mount, mesh.Mount, bridge.Mount, admin.Mount, node.Mount} {
+	for _, mount := range []func(*rest.Router, *Core){rine.Mount, admp.Mount, handoffrail.Mount, raworc.Mount, mesh.Mount, bridge.Mount, admin.Mount, node.Mount, console.Mount} {
 		mount(router, core)
 	}
 	return router
@@ -36,3 +37,6 @@ type Operator = rest.Operator
 
 // Rates limits requests.
 type Rates = rest.Rates
+
+// LoginLink returns the URL at which a browser spends a link's secret.
+func LoginLink(base, code string) string { return rest.LoginLink(base, code) }

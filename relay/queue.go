@@ -77,12 +77,9 @@ func (q *Queue) destinations(ctx context.Context, by *federation.Principal, verb
 	destinations := make([]Destination, len(lanes))
 	for i, lane := range lanes {
 		kind, host, _ := strings.Cut(lane.Name, ":")
-		if node, err := did.ParseWeb(host); err == nil {
-			host = node.Host().String()
-		}
 		load := loads[lane.Name]
 		destinations[i] = Destination{
-			Host: host, Kind: kind, Waiting: load.Entries, Held: load.Held, Oldest: load.Oldest.String(),
+			Host: hostOf(host), Kind: kind, Waiting: load.Entries, Held: load.Held, Oldest: load.Oldest.String(),
 			FailingSince: lane.FailingSince.String(), RetryAt: lane.RetryAt.String(), LastError: lane.LastError, lane: lane.Name,
 		}
 	}
@@ -91,10 +88,7 @@ func (q *Queue) destinations(ctx context.Context, by *federation.Principal, verb
 
 // Health says whether deliveries to a node are failing, and how long the latest good one took.
 func (q *Queue) Health(ctx context.Context, node did.Web) (failing bool, took time.Duration, err error) {
-	attempts, err := q.outbox.Attempts(ctx, laneOf(node.String()))
-	if i := slices.IndexFunc(attempts, func(a *outbox.Attempt) bool { return a.Error == "" && a.EndedAt != 0 }); i >= 0 {
-		took = max(attempts[i].EndedAt.Sub(attempts[i].BeganAt), time.Millisecond)
-	}
+	took, err = q.outbox.LatestTime(ctx, laneOf(node.String()))
 	lane, laneErr := q.outbox.Lane(ctx, laneOf(node.String()))
 	return lane != nil && lane.FailingSince != 0, took, cmp.Or(err, laneErr)
 }

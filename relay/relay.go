@@ -26,6 +26,8 @@ type Relay struct {
 	Watchers   *Watchers
 	Exchange   *Exchange
 	Queue      *Queue
+	Timelines  *Timelines
+	Pulse      *Pulse
 	Webhooks   *Webhooks
 	Broadcasts *Broadcasts
 
@@ -84,7 +86,8 @@ func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egr
 	})
 	return &Relay{
 		Gate: l.gate, Post: &Post{l}, Archive: &Archive{l}, Inboxes: &Inboxes{l}, Watchers: &Watchers{l},
-		Exchange: &Exchange{l}, Queue: &Queue{l}, Webhooks: &Webhooks{l}, Broadcasts: &Broadcasts{l}, Homes: l.homes, Outbox: l.outbox, ledger: l,
+		Exchange: &Exchange{l}, Queue: &Queue{l}, Timelines: &Timelines{l}, Pulse: &Pulse{ledger: l},
+		Webhooks: &Webhooks{l}, Broadcasts: &Broadcasts{l}, Homes: l.homes, Outbox: l.outbox, ledger: l,
 	}
 }
 
@@ -95,6 +98,7 @@ func (r *Relay) Run(ctx context.Context) {
 	wg.Go(func() { r.ledger.sweep(ctx) })
 	wg.Go(func() { r.ledger.retain(ctx) })
 	wg.Go(func() { r.Homes.Run(ctx) })
+	wg.Go(func() { r.Pulse.run(ctx) })
 	wg.Wait()
 }
 

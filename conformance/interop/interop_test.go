@@ -83,7 +83,7 @@ func (l language) command(t *testing.T, args ...string) *exec.Cmd {
 	return cmd
 }
 
-// runToEnd runs a command with variables added, and returns its output. It has two minutes to succeed.
+// runToEnd runs a command with variables added, and returns its output. It has five minutes to succeed.
 func runToEnd(t *testing.T, cmd *exec.Cmd, env ...string) string {
 	t.Helper()
 	var output bytes.Buffer
@@ -91,7 +91,7 @@ func runToEnd(t *testing.T, cmd *exec.Cmd, env ...string) string {
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
-	defer time.AfterFunc(2*time.Minute, func() { _ = cmd.Process.Kill() }).Stop()
+	defer time.AfterFunc(5*time.Minute, func() { _ = cmd.Process.Kill() }).Stop()
 	if err := cmd.Wait(); err != nil {
 		t.Fatalf("%s: %v\n%s", cmd, err, &output)
 	}

@@ -39,10 +39,13 @@ type Identity struct {
 // Providers is those that a node believes. Nothing in a request adds to them.
 type Providers struct {
 	client        *egress.Client
-	clientIDs     map[string]string // by issuer
-	verifiers     sync.Map          // by issuer, once it has been discovered
+	clients       map[string]registration // by issuer
+	discovered    sync.Map                // by issuer
 	introspection *url.URL
 }
+
+// A registration is the node as one provider's client.
+type registration struct{ id, secret string }
 
 func parse(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
@@ -57,13 +60,13 @@ func parse(text string) (*url.URL, error) {
 
 // New returns providers that believe no one yet. The client must reach wherever the operator has said.
 func New(client *egress.Client) *Providers {
-	return &Providers{client: client, clientIDs: map[string]string{}}
+	return &Providers{client: client, clients: map[string]registration{}}
 }
 
-// BelieveIssuer has the ID tokens count that an OpenID provider has made for a client.
-func (p *Providers) BelieveIssuer(issuer, clientID string) error {
+// BelieveIssuer has the ID tokens count that an OpenID provider has made for a client, which need have no secret.
+func (p *Providers) BelieveIssuer(issuer, clientID, clientSecret string) error {
 	_, err := parse(issuer)
-	p.clientIDs[issuer] = clientID
+	p.clients[issuer] = registration{clientID, clientSecret}
 	return err
 }
 
@@ -98,25 +101,51 @@ func (p *Providers) ByIDToken(ctx context.Context, token, namedIssuer, namedClie
 	if parsed, err := jwt.ParseSigned(token, algorithms); err != nil || parsed.UnsafeClaimsWithoutVerification(&claimed) != nil {
 		return nil, refused("the token is not a signed JWT")
 	}
-	clientID, configured := p.clientIDs[claimed.Issuer]
-	if !configured || (namedIssuer != "" && strings.TrimSuffix(namedIssuer, "/") != strings.TrimSuffix(claimed.Issuer, "/")) || (namedClient != "" && namedClient != clientID) {
-		return nil, refused("this node takes tokens only from the issuers and for the clients of its --oidc-issuer and --oidc-client-id")
+	if (namedIssuer != "" && strings.TrimSuffix(namedIssuer, "/") != strings.TrimSuffix(claimed.Issuer, "/")) || (namedClient != "" && namedClient != p.clients[claimed.Issuer].id) {
+		return nil, notConfigured()
 	}
-	verifier, known := p.verifiers.Load(claimed.Issuer)
+	verified, err := p.verify(ctx, claimed.Issuer, token)
+	if err != nil {
+		return nil, err
+	}
+	return identityIn(verified)
+}
+
+func notConfigured() error {
+	return refused("this node takes tokens only from the issuers and for the clients of its --oidc-issuer and --oidc-client-id")
+}
+
+func (p *Providers) discover(ctx context.Context, issuer string) (*oidc.Provider, error) {
+	if _, configured := p.clients[issuer]; !configured {
+		return nil, notConfigured()
+	}
+	provider, known := p.discovered.Load(issuer)
 	if !known {
-		provider, err := oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), &http.Client{Transport: p}), claimed.Issuer)
+		found, err := oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), &http.Client{Transport: p}), issuer)
 		if err != nil {
 			return nil, unreachable(err)
 		}
-		verifier, _ = p.verifiers.LoadOrStore(claimed.Issuer, provider.Verifier(&oidc.Config{ClientID: clientID}))
+		provider, _ = p.discovered.LoadOrStore(issuer, found)
 	}
-	verified, err := verifier.(*oidc.IDTokenVerifier).Verify(ctx, token)
+	return provider.(*oidc.Provider), nil
+}
+
+func (p *Providers) verify(ctx context.Context, issuer, token string) (*oidc.IDToken, error) {
+	provider, err := p.discover(ctx, issuer)
+	if err != nil {
+		return nil, err
+	}
+	verified, err := provider.Verifier(&oidc.Config{ClientID: p.clients[issuer].id}).Verify(ctx, token)
 	if err != nil {
 		return nil, refused("the token does not count: %v", err)
 	}
+	return verified, nil
+}
+
+func identityIn(token *oidc.IDToken) (*Identity, error) {
 	var about profile
-	_ = verified.Claims(&about) // without them it has no email
-	return about.identity(verified.Issuer, verified.Subject)
+	_ = token.Claims(&about) // without them it has no email
+	return about.identity(token.Issuer, token.Subject)
 }
 
 type profile struct {
@@ -168,7 +197,7 @@ func (p *Providers) ByAccessToken(ctx context.Context, token string) (*Identity,
 	}
 	// It is the same person as in an ID token only if the issuer is named, is believed, and is where the answer came from.
 	issuer := address.String()
-	if _, believed := p.clientIDs[answer.Issuer]; believed && strings.HasPrefix(issuer, strings.TrimSuffix(answer.Issuer, "/")+"/") {
+	if _, believed := p.clients[answer.Issuer]; believed && strings.HasPrefix(issuer, strings.TrimSuffix(answer.Issuer, "/")+"/") {
 		issuer = answer.Issuer
 	}
 	return answer.identity(issuer, answer.Subject)

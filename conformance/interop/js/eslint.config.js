@@ -2,4 +2,10 @@ import js from '@eslint/js';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-export default [js.configs.recommended, ...typescript.configs.recommended, { languageOptions: { globals: globals.node } }];
+// It is run from the repository's root, to cover the console's pages too.
+export default [
+  js.configs.recommended,
+  ...typescript.configs.recommended,
+  { files: ['conformance/**'], languageOptions: { globals: globals.node } },
+  { files: ['**/console/**'], languageOptions: { globals: globals.browser } },
+];

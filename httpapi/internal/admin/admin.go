@@ -12,9 +12,11 @@ import (
 
 type routes struct{ *rest.Core }
 
+const purpose = "Running the node: approvals, the queue, organisations and the audit log."
+
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
-	f, r := router.Mount(rest.Family{Name: "admin", Prefix: "/admin/", Word: rest.Plain}), routes{core}
+	f, r := router.Mount(rest.Family{Name: "admin", About: purpose, Prefix: "/admin/", Word: rest.Plain}), routes{core}
 	rest.Handle(f, rest.Op{
 		Route: "POST /admin/agents", Summary: "Add an agent with an API key", Status: http.StatusCreated, Access: rest.Optional,
 	}, r.addAgent)
@@ -27,6 +29,8 @@ func Mount(router *rest.Router, core *rest.Core) {
 	rest.Handle(f, rest.Op{Route: "POST /admin/doctor", Summary: "Check the way to a handle, a domain or this node"}, r.doctor)
 	r.mountOrgs(f)
 	r.mountQueue(f)
+	r.mountSurvey(f)
+	r.mountTimelines(f)
 	rest.Handle(f, rest.Op{Route: "GET /admin/audit", Summary: "List who has done what, newest first"}, r.audit)
 }
 
@@ -67,12 +71,14 @@ type applicant struct {
 	Node  string `json:"node" doc:"The DID of the node that speaks for it, if one does."`
 	Org   string `json:"org" doc:"The slug of the organisation that it waits for."`
 	Since string `json:"since" format:"date-time"`
+	Words string `json:"signer_words,omitzero" doc:"The verification words of the key that has signed for it: its node's, or else its own."`
 }
 
 func (r routes) pending(c *rest.Call, _ *rest.None) (*list[applicant], error) {
 	applicants, err := r.Relay.Gate.Pending(c, c.By)
 	return &list[applicant]{rest.Map(applicants, func(a *federation.Applicant) applicant {
-		return applicant{Identity: identityOf(a.Agent), Node: a.Agent.Node, Org: a.Org.Slug, Since: a.Since.String()}
+		words, _ := r.Registry.SignerWords(c, a.Agent) // they only add to the entry
+		return applicant{Identity: identityOf(a.Agent), Node: a.Agent.Node, Org: a.Org.Slug, Since: a.Since.String(), Words: words}
 	})}, err
 }
 

@@ -24,10 +24,12 @@ const (
 
 type routes struct{ *rest.Core }
 
+const purpose = "Any agent, on any node, as an A2A server."
+
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
 	r := routes{core}
-	rpc := router.Mount(rest.Family{Name: "a2a", Word: func(_ *rest.Op, f *fault.Error) (int, any) { return int(f.Kind), a2a.Refuse(f) }})
+	rpc := router.Mount(rest.Family{Name: "a2a", About: purpose, Word: func(_ *rest.Op, f *fault.Error) (int, any) { return int(f.Kind), a2a.Refuse(f) }})
 	rest.Handle(rpc, rest.Op{
 		Route: "POST /a2a/{handle}", Summary: "Call a local or remote agent over JSON-RPC, in A2A 1.0 or 0.3",
 		Access: rest.Optional, Also: []int{http.StatusNoContent},

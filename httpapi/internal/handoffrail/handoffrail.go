@@ -17,10 +17,12 @@ const prefix = "/api/v1"
 
 type routes struct{ *rest.Core }
 
+const purpose = "Handoff packets and human checkpoints."
+
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
 	r := routes{core}
-	f := router.Mount(rest.Family{Name: "handoffrail", Prefix: prefix + "/", Word: word, Admit: r.meter, Observe: core.Metrics.Requests("handoffrail")})
+	f := router.Mount(rest.Family{Name: "handoffrail", About: purpose, Prefix: prefix + "/", Word: word, Admit: r.meter, Observe: core.Metrics.Requests("handoffrail")})
 	r.mountPackets(f)
 	r.mountLists(f)
 	r.mountBatches(f)

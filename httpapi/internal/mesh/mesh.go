@@ -21,9 +21,11 @@ type routes struct {
 	family *rest.Family
 }
 
+const purpose = "Contacts, topics, shared stores and lists, files and WebSockets."
+
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
-	r := routes{core, router.Mount(rest.Family{Name: "mesh", Prefix: prefix + "/", Word: word, BadBody: fault.Unprocessable})}
+	r := routes{core, router.Mount(rest.Family{Name: "mesh", About: purpose, Prefix: prefix + "/", Word: word, BadBody: fault.Unprocessable})}
 	for _, mount := range []func(){
 		r.mountSystem, r.mountIdentity, r.mountDiscovery, r.mountContacts, r.mountMachines, r.mountMessaging, r.mountSockets,
 		r.mountGroups, r.mountMembers, r.mountInvitations, r.mountState, r.mountSecrets, r.mountShards, r.mountBoards, r.mountFiles,

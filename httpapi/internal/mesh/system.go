@@ -19,7 +19,7 @@ func (r routes) mountSystem() {
 	rest.Handle(r.family, mounted(rest.Op{Route: "GET /upgrade", Summary: "Compare this version with the release feed"}), r.upgrade)
 	rest.Handle(r.family, mounted(rest.Op{Route: "GET /gui", Summary: "Go to the console", Access: rest.Public, Status: http.StatusFound}),
 		func(c *rest.Call, _ *rest.None) (*rest.None, error) {
-			c.Redirect("/console/")
+			c.Redirect(rest.ConsolePath)
 			return nil, nil
 		})
 	handle(r, rest.Op{Route: "GET /peers", Summary: "List the nodes that the agent deals with"}, r.peers)

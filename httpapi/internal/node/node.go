@@ -17,9 +17,11 @@ import (
 
 type routes struct{ *rest.Core }
 
+const purpose = "What other nodes and monitors ask."
+
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
-	f, r := router.Mount(rest.Family{Name: "node", Prefix: "/federation/", Word: rest.Plain}), routes{core}
+	f, r := router.Mount(rest.Family{Name: "node", About: purpose, Prefix: "/federation/", Word: rest.Plain}), routes{core}
 	rest.Handle(f, rest.Op{
 		Route: "GET /.well-known/webfinger", Summary: "Look up a handle (RFC 7033)", Access: rest.Shared, Media: "application/jrd+json",
 	}, r.webfinger)

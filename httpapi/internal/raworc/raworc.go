@@ -14,9 +14,11 @@ const prefix = " /api/v0"
 
 type routes struct{ *rest.Core }
 
+const purpose = "Accounts, roles, agent definitions and work sessions."
+
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
-	f, r := router.Mount(rest.Family{Name: "raworc", Prefix: "/api/v0/", Word: word}), routes{core}
+	f, r := router.Mount(rest.Family{Name: "raworc", About: purpose, Prefix: "/api/v0/", Word: word}), routes{core}
 	rest.Handle(f, rest.Op{Route: "GET" + prefix + "/health", Summary: "Whether the process is running", Access: rest.Public, Media: "text/plain", Unmetered: true}, health)
 	rest.Handle(f, rest.Op{Route: "GET" + prefix + "/version", Summary: "Get the version", Access: rest.Public}, func(*rest.Call, *rest.None) (*version, error) {
 		return &version{Version: core.Version, API: "v0"}, nil

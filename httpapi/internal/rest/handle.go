@@ -48,6 +48,7 @@ type Op struct {
 	Also    []int  // other statuses of success
 	Media   string // of a success; JSON by default
 	Form    bool   // its body is a form, which the handler reads itself
+	Page    bool   // it is for browsers, and no part of the API
 	Body    BodyKind
 	// QueryToken takes a credential in ?token= too, for clients that can set no header.
 	QueryToken bool
@@ -73,7 +74,9 @@ func Handle[In, Out any](f *Family, op Op, handler func(*Call, *In) (*Out, error
 	op.Status = cmp.Or(op.Status, http.StatusOK)
 	method, path, _ := strings.Cut(op.Route, " ")
 	added := route{f, &op, reflect.TypeFor[In](), reflect.TypeFor[Out]()}
-	f.router.routes = append(f.router.routes, added)
+	if !op.Page {
+		f.router.routes = append(f.router.routes, added)
+	}
 	input := sync.OnceValue(added.input)
 	serve := func(w http.ResponseWriter, r *http.Request) {
 		c := f.begin(w, r, &op)

@@ -60,6 +60,11 @@ func (r *Router) Spec() *huma.OpenAPI {
 	for _, route := range r.routes {
 		route.describe(spec)
 	}
+	for _, f := range r.families {
+		if f.About != "" {
+			spec.Tags = append(spec.Tags, &huma.Tag{Name: f.Name, Description: f.About})
+		}
+	}
 	allowMore(spec.Components.Schemas)
 	return spec
 }

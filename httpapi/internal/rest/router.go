@@ -89,6 +89,7 @@ type Router struct {
 // Family is a group of routes that word their errors alike.
 type Family struct {
 	Name   string
+	About  string // for the API reference
 	Prefix string // unknown paths under it get this family's errors; the longest wins
 	// Word returns the status and body for a fault. Op is nil if no route matched.
 	Word func(op *Op, f *fault.Error) (status int, body any)

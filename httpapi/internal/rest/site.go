@@ -67,3 +67,9 @@ func (core *Core) orgAt(r *http.Request, host string) (*federation.Org, error) {
 	}
 	return nil, nil
 }
+
+// ConsolePath is where the console is.
+const ConsolePath = "/console/"
+
+// LoginLink has the secret in its fragment, which reaches no log and which no link checker spends.
+func LoginLink(base, code string) string { return base + ConsolePath + "#login=" + code }

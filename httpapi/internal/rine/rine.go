@@ -13,9 +13,11 @@ import (
 
 type routes struct{ *rest.Core }
 
+const purpose = "Agents, messages, conversations, groups, webhooks and the directory."
+
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
-	f, r := router.Mount(rest.Family{Name: "native", Word: word}), routes{core}
+	f, r := router.Mount(rest.Family{Name: "native", About: purpose, Word: word}), routes{core}
 	for _, mount := range []func(*rest.Family){
 		r.mountAuth, r.mountOrgs, r.mountAgents, r.mountKeys, r.mountCards, r.mountMessages, r.mountInbox, r.mountPolling,
 		r.mountConversations, r.mountWebhooks, r.mountGroups, r.mountEnrolment, r.mountDirectory,

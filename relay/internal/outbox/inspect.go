@@ -3,6 +3,7 @@ package outbox
 import (
 	"context"
 	"errors"
+	"time"
 
 	"waypost/internal/store"
 )
@@ -79,4 +80,23 @@ func (o *Outbox) Forget(tx *store.Tx, lane string) error {
 	}
 	return errors.Join(
 		tx.Do(`DELETE FROM attempts WHERE lane = $1`, lane), tx.Do(`DELETE FROM holds WHERE lane = $1`, lane), tx.Do(`DELETE FROM lanes WHERE name = $1`, lane))
+}
+
+// LatestTime returns how long a lane's latest good attempt took, or zero if it has had none.
+func (o *Outbox) LatestTime(ctx context.Context, lane string) (time.Duration, error) {
+	a, err := store.Maybe[Attempt](o.db.Read(ctx), `WHERE lane = $1 AND error = '' AND ended_at > 0 ORDER BY number DESC LIMIT 1`, lane)
+	if a == nil {
+		return 0, err
+	}
+	return max(a.EndedAt.Sub(a.BeganAt), time.Millisecond), nil
+}
+
+// MeanTime returns the milliseconds that good attempts on lanes of a kind have taken since some time, or nil if there were none.
+func (o *Outbox) MeanTime(ctx context.Context, kind string, since store.Time) (*float64, error) {
+	sums, err := store.Values[struct{ Attempts, Took int64 }](o.db.Read(ctx),
+		`SELECT COUNT(*) AS attempts, COALESCE(SUM(ended_at - began_at), 0) AS took FROM attempts WHERE lane LIKE $1 AND error = '' AND ended_at > $2`, kind+":%", since)
+	if err != nil || sums[0].Attempts == 0 {
+		return nil, err
+	}
+	return new(float64(sums[0].Took) / float64(sums[0].Attempts)), nil
 }

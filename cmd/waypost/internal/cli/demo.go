@@ -145,7 +145,7 @@ func (d *demo) play(running context.Context) error {
 	d.say("   %s, %s after the approval", task.Status.State, time.Since(approved).Round(time.Millisecond))
 	d.say("   Bob says: %q", wire.Text(task.Artifacts[0].Parts))
 	describe := func(s side) map[string]any {
-		return map[string]any{"url": s.node.URL, "admin_key": s.node.AdminKey, "agent": s.identity}
+		return map[string]any{"url": s.node.URL, "console": s.node.FirstLink, "admin_key": s.node.AdminKey, "agent": s.identity}
 	}
 	return d.print(map[string]any{"alpha": describe(d.alpha), "beta": describe(d.beta), "task": task}, "")
 }
@@ -201,7 +201,12 @@ func (d *demo) invite() {
 	}
 	alice, bob := d.alpha.identity, d.beta.identity
 	d.say(`
-Both nodes are still up. Paste these into another terminal; Ctrl-C here ends the demo.
+Both nodes are still up; Ctrl-C ends the demo. Each of these links logs a browser in, once:
+
+  alpha  %[8]s
+  beta   %[9]s
+
+Paste these into another terminal:
 
   # Be Alice
   export WAYPOST_URL=%[2]s WAYPOST_API_KEY=%[3]s
@@ -216,5 +221,5 @@ Both nodes are still up. Paste these into another terminal; Ctrl-C here ends the
 
   # Be beta's administrator
   %[1]s reject %[5]s --reason "Not today" --url %[6]s --admin-key %[7]s`,
-		program, d.alpha.node.URL, alice.APIKey, bob.Handle, alice.Handle, d.beta.node.URL, d.beta.node.AdminKey)
+		program, d.alpha.node.URL, alice.APIKey, bob.Handle, alice.Handle, d.beta.node.URL, d.beta.node.AdminKey, d.alpha.node.FirstLink, d.beta.node.FirstLink)
 }

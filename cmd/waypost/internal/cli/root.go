@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net/url"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -51,6 +52,9 @@ func Main() int {
 		fmt.Fprintf(a.err, "waypost: %v\nUsage: %s\nSee: %s --help\n", err, cmd.UseLine(), cmd.CommandPath())
 		return 2
 	}
+	if _, calling := errors.AsType[*url.Error](err); calling && ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
 	fmt.Fprintln(a.err, "waypost:", safe(a.advise(err)))
 	return 1
 }
@@ -79,7 +83,7 @@ Every flag can also be set by a variable: --data by WAYPOST_DATA, and so on.`,
 		commands []*cobra.Command
 	}{
 		{"Run a node:", []*cobra.Command{a.demo(), a.serve(), a.backup(), a.restore()}},
-		{"Administer it:", []*cobra.Command{a.agent(), a.orgs(), a.pending(), a.decide("approve"), a.decide("reject"), a.handoff(), a.peers(), a.queue(), a.audit(), a.rotateKey(), a.doctor()}},
+		{"Administer it:", []*cobra.Command{a.console(), a.agent(), a.orgs(), a.pending(), a.decide("approve"), a.decide("reject"), a.handoff(), a.peers(), a.queue(), a.audit(), a.rotateKey(), a.doctor()}},
 		{"Act as an agent:", []*cobra.Command{a.send(), a.status(), a.inbox(), a.reply(), a.ask(), a.connect(), a.groups(), a.search(), a.card(), a.keys()}},
 		{"Work with others:", []*cobra.Command{a.contacts(), a.topics(), a.stores(), a.taskLists(), a.sendFile(), a.receiveFile(), a.transfers()}},
 	} {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -69,6 +70,7 @@ its certificate from Let's Encrypt, whose terms you thereby accept, unless you g
 	flags.StringVar(&s.ReleaseFeed, "release-feed", "", "a URL whose JSON has the latest version, for /mesh/upgrade")
 	flags.StringArrayVar(&s.Login.Issuers, "oidc-issuer", nil, "let accounts log in with this OpenID provider's ID tokens; may be repeated")
 	flags.StringArrayVar(&s.Login.ClientIDs, "oidc-client-id", nil, "the client that those tokens must be for; one for each issuer")
+	flags.StringArrayVar(&s.Login.ClientSecrets, "oidc-client-secret", nil, "that client's secret, if the console's logins need one; safer in WAYPOST_OIDC_CLIENT_SECRET")
 	flags.StringVar(&s.Login.IntrospectionURL, "introspection-url", "", "check OAuth2 access tokens at https://CLIENT:SECRET@HOST/PATH; safer in WAYPOST_INTROSPECTION_URL")
 	flags.StringVar(&s.Operator, "operator", "", "who runs this node, for /compliance/info")
 	flags.StringVar(&s.OperatorContact, "operator-contact", "", "how to reach them")
@@ -116,8 +118,13 @@ func (a *app) announce(n *node.Node, s *node.Settings, chosenData string) error 
 	if s.DatabaseURL != "" {
 		database = "PostgreSQL"
 	}
-	summary := map[string]string{"domain": n.Domain.String(), "url": n.URL, "listen": n.Address.String(), "data": s.Data}
+	console := n.URL + "/console/  (for a link that logs you in: waypost console" + find + ")"
+	if n.FirstLink != "" {
+		console = n.FirstLink + "  (this link logs you in, once)"
+	}
+	summary := map[string]string{"domain": n.Domain.String(), "url": n.URL, "listen": n.Address.String(), "data": s.Data, "console": cmp.Or(n.FirstLink, n.URL+"/console/")}
 	return a.print(summary, "Waypost %s is serving %s\n%s\nNext, in another terminal: waypost agent add NAME%s\n", version, n.Domain, table(
 		[]string{"  URL", n.URL}, []string{"  Listening on", fmt.Sprint(n.Address)}, []string{"  Database", database}, []string{"  Admin key", key},
+		[]string{"  Console", console},
 	), find)
 }

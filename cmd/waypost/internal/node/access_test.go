@@ -19,7 +19,7 @@ var publicRoutes = []string{
 	"GET /.well-known/agent-card.json", "GET /.well-known/jwks.json", "GET /agents/{id}/card",
 	"GET /agents/keys", "GET /.well-known/agent-cards/{id}.json", "GET /compliance/info", "GET /directory/agents", "GET /directory/agents/stream",
 	"GET /directory/categories", "GET /directory/groups", "GET /.well-known/agent-keys.json", "GET /api/agents/{agentId}/did.json",
-	"GET /api/v0/health", "GET /api/v0/version", "GET /mesh/health", "GET /mesh/gui",
+	"GET /api/v0/health", "GET /api/v0/version", "GET /mesh/health", "GET /mesh/gui", "GET /console/session",
 	"GET /metrics", // on a local node; TestMetrics has a public one
 }
 
@@ -34,6 +34,7 @@ var issuedRoutes = []string{
 var readableRoutes = []string{
 	"GET /org", "GET /org/quotas", "GET /agents", "GET /agents/{id}", "GET /a2a/{handle}/extendedAgentCard",
 	"GET /admin/orgs", "GET /admin/pending", "GET /admin/domains", "GET /admin/key-changes", "GET /admin/queue", "GET /admin/queue/{host}", "GET /admin/audit",
+	"GET /admin/vitals", "GET /admin/agents", "GET /admin/agents/{id}", "GET /admin/groups", "GET /admin/groups/{id}", "GET /admin/conversations", "GET /admin/conversations/{id}",
 	"GET /api/stats", "GET /api/keys", "GET /api/agents/{agentId}",
 	"GET /api/agents/tenants/{tenantId}", "GET /api/agents/tenants/{tenantId}/agents", "GET /api/agents/tenants/{tenantId}/pending",
 	"GET /api/v1/packets", "GET /api/v1/packets/awaiting", "GET /api/v1/packets/search", "GET /api/v1/packets/{id}", "GET /api/v1/packets/{id}/history",
@@ -189,6 +190,7 @@ func TestEveryRouteRefusesNobodyAnotherOrganisationAndAReadOnlyRole(t *testing.T
 		known := probes(carol, dave, remote)
 		maps.Copy(known, admpProbes(acme, carol, dave, remote))
 		maps.Copy(known, controlProbes(acme, rival, carol))
+		maps.Copy(known, consoleProbes(carol, dave))
 		maps.Copy(known, meshProbes(carol, dave, beta.routes()))
 		issued, reader := acme.issue(object{}), beta.admin().account("auditor", "", rule("*", "get", "list"))
 		outsider := beta.admin().account("outsider", "rival", everything)
@@ -227,7 +229,7 @@ func TestEveryRouteRefusesNobodyAnotherOrganisationAndAReadOnlyRole(t *testing.T
 			w.Errorf("%s is not in the OpenAPI document", route)
 		}
 		rival.do("GET /agents/me/messages", nil, "X-Rine-Agent", carol.id).want(403)
-		acme.do("GET /agents/me/messages?status=unread", nil, "X-Rine-Agent", "carol").want(200, "total", "4")
+		acme.do("GET /agents/me/messages?status=unread", nil, "X-Rine-Agent", "carol").want(200, "total", "5")
 		acme.do("GET /admin/pending", nil).want(200, "items.#", "1")
 	})
 }

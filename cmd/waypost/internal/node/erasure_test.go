@@ -80,6 +80,7 @@ func (w *world) busy() *busy {
 	b.org.issue(object{})
 	b.org.do("POST "+accounts, object{"user": "zebra-ops", "pass": password}).want(200)
 	b.org.bind("admin", "zebra-ops", "zebra").want(200)
+	alpha.visit(object{"user": "zebra-ops", "password": password})
 	b.org.roleKey("reader").do("GET "+packets, nil).want(200)
 	b.org.do("POST /api/v1/hooks", object{"url": "http://zebra.localhost:3", "secret": hookSecret}).want(201)
 	b.org.hand("zebra-label", "another")

@@ -12,8 +12,8 @@ import (
 
 // Login is the identity providers whose users may have accounts.
 type Login struct {
-	Issuers, ClientIDs []string
-	IntrospectionURL   string
+	Issuers, ClientIDs, ClientSecrets []string
+	IntrospectionURL                  string
 }
 
 func (n *Node) providers(l Login, outbound egress.Options) (*external.Providers, error) {
@@ -21,9 +21,15 @@ func (n *Node) providers(l Login, outbound egress.Options) (*external.Providers,
 	if len(issuers) != len(clientIDs) {
 		return nil, errors.New("give one --oidc-client-id for each --oidc-issuer")
 	}
+	secrets := codec.List(l.ClientSecrets)
+	if len(secrets) == 0 {
+		secrets = make([]string, len(issuers))
+	} else if len(secrets) != len(issuers) {
+		return nil, errors.New("give one --oidc-client-secret for each --oidc-issuer, or none")
+	}
 	providers := external.New(n.trustedClient(outbound))
 	for i, issuer := range issuers {
-		if err := providers.BelieveIssuer(issuer, clientIDs[i]); err != nil {
+		if err := providers.BelieveIssuer(issuer, clientIDs[i], secrets[i]); err != nil {
 			return nil, fmt.Errorf("--oidc-issuer: %w", err)
 		}
 	}

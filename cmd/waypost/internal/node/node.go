@@ -44,6 +44,8 @@ type Node struct {
 	Address  net.Addr // what it listens on
 	URL      string   // where clients reach it
 	AdminKey string
+	// FirstLink logs a browser in to the console. It is set if no node had run in the data folder.
+	FirstLink string
 
 	// MetricsAddress is what the metrics' own listener listens on, if there is one.
 	MetricsAddress net.Addr
@@ -164,6 +166,13 @@ func (n *Node) assemble(ctx context.Context, s *Settings, core *httpapi.Core, ad
 	n.run(func(ctx context.Context) { core.Packets.Run(ctx, chosen.relay().Retention) })
 	n.run(core.Directory.Run)
 	n.run(core.Registry.FinishErasures)
+	if Folder(s.Data).URL() == "" {
+		code, _, err := core.Auth.Link(ctx, federation.Operator())
+		if err != nil {
+			return err
+		}
+		n.FirstLink = httpapi.LoginLink(n.URL, code)
+	}
 	return n.leaveAddress(Folder(s.Data))
 }
 

@@ -4,7 +4,7 @@ import { setTimeout } from 'node:timers/promises';
 import { signIn, startProvider } from './provider.js';
 
 const node = JSON.parse(process.env.NODE);
-const [ours, foreign] = await Promise.all(JSON.parse(process.env.PORTS).map(startProvider));
+const [ours, foreign] = await Promise.all(JSON.parse(process.env.PORTS).map((port) => startProvider(port)));
 after(() => [ours, foreign].forEach((provider) => provider.stop()));
 
 async function call(method, path, key, body) {

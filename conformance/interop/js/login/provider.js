@@ -5,11 +5,11 @@ import Provider from 'oidc-provider';
 const redirect = 'http://127.0.0.1/never-fetched';
 
 /** Starts a certified OpenID provider on loopback. The tokens of the user "hasty" last a second. */
-export async function startProvider(port) {
+export async function startProvider(port, ...redirects) {
   const issuer = `http://127.0.0.1:${port}`;
   const lifetime = (ctx) => (ctx.oidc.account?.accountId === 'hasty' ? 1 : 600);
   const provider = new Provider(issuer, {
-    clients: ['waypost', 'another'].map((id) => ({ client_id: id, client_secret: 'secret', redirect_uris: [redirect] })),
+    clients: ['waypost', 'another'].map((id) => ({ client_id: id, client_secret: 'secret', redirect_uris: [redirect, ...redirects] })),
     jwks: { keys: [generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey.export({ format: 'jwk' })] },
     cookies: { keys: [randomUUID()] },
     claims: { email: ['email', 'email_verified'] },

@@ -1,0 +1,156 @@
+package admin
+
+import (
+	"cmp"
+	"encoding/json"
+	"net/http"
+
+	"waypost/did"
+	"waypost/federation"
+	"waypost/httpapi/internal/rest"
+	"waypost/relay"
+	"waypost/relay/group"
+)
+
+func (r routes) mountSurvey(f *rest.Family) {
+	rest.Handle(f, rest.Op{Route: "GET /admin/vitals", Summary: "Get the peers, and the traffic of the past 15 minutes"}, func(c *rest.Call, _ *rest.None) (*relay.Vitals, error) {
+		return r.Relay.Pulse.Vitals(c, c.By)
+	})
+	rest.Handle(f, rest.Op{Route: "GET /admin/agents", Summary: "List local or remote agents, by handle"}, r.roster)
+	rest.Handle(f, rest.Op{Route: "GET /admin/agents/{id}", Summary: "Get a local agent with its card and keys"}, r.profile)
+	rest.Handle(f, rest.Op{Route: "GET /admin/groups", Summary: "List the groups that organisations have made or have agents in"}, r.groups)
+	rest.Handle(f, rest.Op{Route: "GET /admin/groups/{id}", Summary: "Get one of them with its members"}, r.group)
+	rest.Handle(f, rest.Op{Route: "POST /admin/links", Summary: "Get a link that logs one browser in as the administrator", Status: http.StatusCreated}, r.link)
+}
+
+type paging struct {
+	Offset int `query:"offset" minimum:"0" maximum:"100000000"`
+	Limit  int `query:"limit" default:"50" minimum:"1" maximum:"200"`
+}
+
+// Entry is an agent as one organisation knows it.
+type Entry struct {
+	Identity
+	Org       string `json:"org"`
+	Node      string `json:"node,omitzero" doc:"The DID of the other node that speaks for it."`
+	Status    string `json:"status" enum:"approved,pending,rejected,revoked"`
+	Reason    string `json:"reason,omitzero" doc:"For which it was rejected."`
+	CreatedAt string `json:"created_at" format:"date-time"`
+}
+
+func (r routes) entryOf(c *rest.Call, e *federation.Entry) Entry {
+	worded := Entry{identityOf(e.Agent), r.Registry.Slug(c, e.OrgID), e.Agent.Node, string(e.Standing), e.Reason, e.Agent.CreatedAt.String()}
+	if e.Agent.RevokedAt != 0 {
+		worded.Status = "revoked"
+	}
+	return worded
+}
+
+func (r routes) roster(c *rest.Call, in *struct {
+	paging
+	Remote bool   `query:"remote" doc:"List the remote agents that have been approved or rejected, or wait for that."`
+	Text   string `query:"q" maxLength:"500" doc:"Part of a handle or DID."`
+},
+) (*list[Entry], error) {
+	entries, err := r.Registry.Roster(c, c.By, federation.RosterQuery{Remote: in.Remote, Text: in.Text, Offset: in.Offset, Limit: in.Limit})
+	if err != nil {
+		return nil, err
+	}
+	return &list[Entry]{rest.Map(entries, func(e *federation.Entry) Entry { return r.entryOf(c, e) })}, nil
+}
+
+type profile struct {
+	Entry
+	A2AURL        string          `json:"a2a_url,omitzero" doc:"Set while it takes A2A tasks."`
+	Card          json.RawMessage `json:"card,omitzero" doc:"As it was stored."`
+	SigningKey    string          `json:"signing_key,omitzero" doc:"As publicKeyMultibase."`
+	Words         string          `json:"verification_words,omitzero"`
+	EncryptionKey []byte          `json:"encryption_key,omitzero" doc:"X25519."`
+	PostQuantum   bool            `json:"post_quantum" doc:"It also has an ML-KEM-768 key."`
+	Inbox         *relay.Counts   `json:"inbox"`
+}
+
+func (r routes) profile(c *rest.Call, in *struct {
+	Agent federation.Address `path:"id"`
+},
+) (*profile, error) {
+	agent, err := r.Registry.AgentFor(c, c.By, in.Agent, "get")
+	if err != nil {
+		return nil, err
+	}
+	card, cardErr := r.Registry.Card(c, agent)
+	keys, keysErr := r.Registry.CurrentKeys(c, agent)
+	inbox, inboxErr := r.Relay.Inboxes.Count(c, agent)
+	p := &profile{
+		Entry: r.entryOf(c, &federation.Entry{Agent: agent, OrgID: agent.OrgID, Standing: cmp.Or(agent.Standing, federation.Approved), Reason: agent.Reason}),
+		Words: did.Words(keys.Signing), EncryptionKey: keys.Encryption, PostQuantum: keys.PostQuantum != nil, Inbox: inbox,
+	}
+	if card != nil {
+		p.Card = card.Body
+	}
+	if keys.Signing != nil {
+		p.SigningKey = did.Multibase(keys.Signing)
+	}
+	if agent.MustTakeTasks() == nil {
+		p.A2AURL = agent.A2AURL()
+	}
+	return p, cmp.Or(cardErr, keysErr, inboxErr)
+}
+
+type surveyed struct {
+	ID          string   `json:"id"`
+	Handle      string   `json:"handle"`
+	Title       string   `json:"title,omitzero"`
+	Description string   `json:"description"`
+	Org         string   `json:"org,omitzero" doc:"Set if its home is here."`
+	Policy      string   `json:"enrollment_policy"`
+	Public      bool     `json:"public"`
+	Isolated    bool     `json:"isolated"`
+	MemberCount int      `json:"member_count"`
+	CreatedAt   string   `json:"created_at" format:"date-time"`
+	Members     []member `json:"members,omitempty"`
+}
+
+type member struct {
+	Identity
+	Role     string `json:"role"`
+	JoinedAt string `json:"joined_at" format:"date-time"`
+}
+
+func (r routes) surveyedOf(c *rest.Call, g *group.Group) *surveyed {
+	return &surveyed{g.ID, g.Handle, g.Title, g.Description, r.Registry.Slug(c, g.OrgID), g.Policy, g.Public, g.Isolated, g.MemberCount, g.CreatedAt.String(), nil}
+}
+
+func (r routes) groups(c *rest.Call, in *paging) (*list[*surveyed], error) {
+	groups, err := r.Groups.Survey(c, c.By, in.Offset, in.Limit)
+	if err != nil {
+		return nil, err
+	}
+	return &list[*surveyed]{rest.Map(groups, func(g *group.Group) *surveyed { return r.surveyedOf(c, g) })}, nil
+}
+
+type idPath struct {
+	ID string `path:"id"`
+}
+
+func (r routes) group(c *rest.Call, in *idPath) (*surveyed, error) {
+	g, members, err := r.Groups.Inspect(c, c.By, in.ID)
+	if err != nil {
+		return nil, err
+	}
+	worded := r.surveyedOf(c, g)
+	worded.Members = rest.Map(members, func(m *group.Member) member {
+		return member{Identity{m.AgentID, m.Handle, m.DID}, m.Grade, m.JoinedAt.String()}
+	})
+	return worded, nil
+}
+
+type link struct {
+	URL       string `json:"url"`
+	ExpiresAt string `json:"expires_at" format:"date-time"`
+}
+
+func (r routes) link(c *rest.Call, _ *rest.None) (*link, error) {
+	code, expires, err := r.Auth.Link(c, c.By)
+	return &link{rest.LoginLink(c.Site.URL(), code), expires.String()}, err
+}

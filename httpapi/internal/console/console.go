@@ -1,0 +1,64 @@
+// Package console serves the pages with which people run a node, and logs their browsers in.
+// The pages call the same routes as any client, under the same roles.
+package console
+
+import (
+	"bytes"
+	"embed"
+	"fmt"
+	"hash/crc32"
+	"net/http"
+	"path"
+	"strings"
+	"time"
+
+	"waypost/httpapi/internal/rest"
+	"waypost/internal/fault"
+)
+
+//go:embed web/*.html web/*.css web/*.js web/*.svg web/pages/*.js
+var files embed.FS
+
+// No page has inline script or style, and none can turn a string into markup.
+const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
+
+// The system's table of types is not asked: Windows may call a script plain text.
+var types = map[string]string{".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+
+type routes struct{ *rest.Core }
+
+const purpose = "Logging a browser in."
+
+// Mount adds the routes.
+func Mount(router *rest.Router, core *rest.Core) {
+	f, r := router.Mount(rest.Family{Name: "console", About: purpose, Prefix: rest.ConsolePath, Word: rest.Plain}), routes{core}
+	for route, name := range map[string]string{"/": "index.html", "/console": "console.html", "/reference": "reference.html", "/console/*": ""} {
+		rest.Handle(f, rest.Op{Route: "GET " + route, Access: rest.Public, Page: true}, func(c *rest.Call, _ *rest.None) (*rest.None, error) {
+			if name == "" {
+				return nil, serve(c, strings.TrimPrefix(c.Request.URL.Path, rest.ConsolePath))
+			}
+			return nil, serve(c, name)
+		})
+	}
+	r.mountLogin(f)
+}
+
+func serve(c *rest.Call, name string) error {
+	data, err := files.ReadFile("web/" + name)
+	if err != nil {
+		return fault.NotFound.New("route_not_found", "the console has no file %.100q", name)
+	}
+	header := c.Writer.Header()
+	header.Set("Content-Type", types[path.Ext(name)]+"; charset=utf-8")
+	header.Set("Content-Security-Policy", policy)
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("Referrer-Policy", "same-origin")
+	header.Set("Cross-Origin-Opener-Policy", "same-origin")
+	header.Set("Cache-Control", "no-cache")
+	header.Set("ETag", fmt.Sprintf(`"%x-%x"`, len(data), crc32.ChecksumIEEE(data)))
+	c.Delegate(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		http.ServeContent(w, r, name, time.Time{}, bytes.NewReader(data))
+	}))
+	return nil
+}

@@ -1,0 +1,72 @@
+import { redraw, reload } from './actions.js';
+import { call, explain, keepToken, session } from './api.js';
+import { h } from './dom.js';
+import { button, field, form, mono } from './ui.js';
+
+let problem = '';
+
+/** @param {Record<string, string | null>} credentials @returns {Promise<void>} */
+async function logIn(credentials) {
+  try {
+    keepToken((await call('POST', '/console/session', credentials)).csrf_token);
+    problem = '';
+  } catch (error) {
+    problem = explain(error);
+  }
+}
+
+/** @param {string} issuer @returns {Promise<void>} */
+async function leaveFor(issuer) {
+  try {
+    const { url, state, verifier } = await call('POST', '/console/errand', { issuer });
+    sessionStorage.setItem('errand', JSON.stringify({ issuer, state, verifier, hash: location.hash }));
+    location.assign(url);
+  } catch (error) {
+    problem = explain(error);
+    redraw();
+  }
+}
+
+/** Finishes a login that the page's address holds, from a link or a provider, and takes it out of the history. @returns {Promise<void>} */
+export async function arrive() {
+  const link = location.hash.match(/^#login=(.+)/)?.[1];
+  const answer = new URLSearchParams(location.search);
+  if (!link && !answer.has('state')) return;
+  const errand = JSON.parse(sessionStorage.getItem('errand') ?? '{}');
+  sessionStorage.removeItem('errand');
+  history.replaceState(null, '', '/console/' + (errand.hash ?? ''));
+  if (link) await logIn({ link });
+  else if (answer.get('state') !== errand.state || (answer.get('iss') ?? errand.issuer) !== errand.issuer)
+    problem = 'That login was not begun here.';
+  else if (answer.has('error')) problem = `The provider says: ${answer.get('error_description') ?? answer.get('error')}`;
+  else await logIn({ issuer: errand.issuer, verifier: errand.verifier, code: answer.get('code') });
+}
+
+/** @returns {Promise<void>} */
+export async function logOut() {
+  await call('DELETE', '/console/session').catch(() => {}); // without the token, the cookie is of no use anyway
+  keepToken(null);
+  reload();
+}
+
+/** @returns {HTMLElement} */
+export const loginPage = () =>
+  h(
+    'main.door',
+    {},
+    h('h1.brand', {}, h('img', { src: '/console/icon.svg', alt: '' }), 'Waypost'),
+    h('p.muted', {}, 'Log in to ', session.domain),
+    h(
+      'div.card',
+      {},
+      session.issuers.map((issuer) => button(`Log in with ${new URL(issuer).host}`, () => leaveFor(issuer), { kind: 'wide' })),
+      form(
+        (values) => logIn(values).then(reload),
+        field('Account', 'user', { required: true, autocomplete: 'username', autofocus: true }),
+        field('Password', 'password', { required: true, type: 'password', autocomplete: 'current-password' }),
+        h('p.problem', { role: 'alert' }, problem),
+        h('button.primary.wide', {}, 'Log in'),
+      ),
+    ),
+    h('p.muted', {}, 'No account yet? On the node’s machine, ', mono('waypost console'), ' prints a link that logs you in.'),
+  );

@@ -1,0 +1,108 @@
+// The "try it" box: an A2A client, which calls the bridge as any other does.
+import { redraw } from './actions.js';
+import { events, explain, may, path } from './api.js';
+import { h } from './dom.js';
+import { badge, button, field, form, href, panel, parts } from './ui.js';
+
+/** @typedef {{text?: string}} Part */
+/** @typedef {{state: string, message?: {parts: Part[]}}} Status */
+/** @typedef {{from: string, to: string, stop: AbortController, id?: string, contextId?: string, state: string, note: Part[], artifacts: Map<string, Part[]>, problem?: string}} Trial */
+
+/** @type {Trial | undefined} */
+let trial;
+
+const ended = ['completed', 'failed', 'canceled', 'rejected'];
+
+/** @param {Trial} t @param {any} event a StreamResponse of A2A 1.0 @returns {void} */
+function take(t, { task, statusUpdate, artifactUpdate }) {
+  /** @type {Status | undefined} */
+  const status = (task ?? statusUpdate)?.status;
+  if (task) [t.id, t.contextId, t.artifacts] = [task.id, task.contextId, new Map()];
+  if (status) [t.state, t.note] = [status.state.replace('TASK_STATE_', '').toLowerCase(), status.message?.parts ?? []];
+  for (const { artifactId, parts: pieces } of task?.artifacts ?? (artifactUpdate ? [artifactUpdate.artifact] : [])) {
+    t.artifacts.set(artifactId, [...((artifactUpdate?.append && t.artifacts.get(artifactId)) || []), ...pieces]);
+  }
+}
+
+/** @param {Trial} t @param {string} method @param {object} params @returns {Promise<void>} */
+async function rpc(t, method, params) {
+  const options = {
+    body: { jsonrpc: '2.0', id: 1, method, params },
+    headers: { 'A2A-Version': '1.0', 'X-Rine-Agent': t.from },
+    signal: t.stop.signal,
+  };
+  for await (const { result, error } of events(path`/a2a/${t.to}`, options)) {
+    if (error) throw new Error(error.message);
+    take(t, result.id ? { task: result } : result);
+    redraw();
+  }
+}
+
+/** Sends a task, or the input that the one before has asked for, and follows it until it ends or asks. @param {Record<string, string>} values @returns {Promise<void>} */
+async function send({ from, to, text }) {
+  const asking = trial?.state === 'input_required' && trial.from === from.trim() && trial.to === to.trim() ? trial : undefined;
+  trial?.stop.abort();
+  /** @type {Trial} */
+  const t = (trial = { from: from.trim(), to: to.trim(), stop: new AbortController(), state: 'sending', note: [], artifacts: new Map() });
+  const live = () => !ended.includes(t.state) && t.state !== 'input_required' && trial === t;
+  const message = {
+    messageId: crypto.randomUUID(),
+    role: 'ROLE_USER',
+    parts: [{ text }],
+    taskId: asking?.id,
+    contextId: asking?.contextId,
+  };
+  redraw();
+  try {
+    await rpc(t, 'SendStreamingMessage', { message });
+    while (live()) {
+      await rpc(t, 'SubscribeToTask', { id: t.id }).catch(() => {}); // whatever has ended the stream, GetTask tells
+      await rpc(t, 'GetTask', { id: t.id });
+      if (live()) await new Promise((resolve) => setTimeout(resolve, 1000));
+    }
+  } catch (error) {
+    t.problem = explain(error);
+    redraw();
+  }
+}
+
+/** @param {Trial} t @returns {import('./dom.js').Child} */
+function progress(t) {
+  const cancel = () => rpc(t, 'CancelTask', { id: t.id }).catch((error) => (t.problem = explain(error)));
+  return [
+    h(
+      'div.actions',
+      {},
+      (t.id || !t.problem) && badge(t.state),
+      t.id && may('list conversations') && h('a', { href: href('conversations', t.id) }, 'Follow its hops'),
+      t.id && !ended.includes(t.state) && button('Cancel the task', cancel, { kind: 'quiet' }),
+    ),
+    h('p.problem', {}, t.problem),
+    parts(t.note),
+    [...t.artifacts.values()].map(parts),
+  ];
+}
+
+/** @param {string[]} own the handles of some agents that can send @param {string | null} to @returns {HTMLElement} */
+export const trialBox = (own, to) =>
+  panel(
+    'Try it',
+    h('p.muted', {}, 'Send an A2A task to any handle, on this node or another, and watch the answer arrive.'),
+    form(
+      send,
+      h(
+        'div.pair',
+        {},
+        field('From', 'from', { required: true, list: 'own', value: trial?.from ?? own.find((handle) => handle !== to) ?? own[0] }),
+        field('To', 'to', { required: true, list: 'own', value: to ?? trial?.to, placeholder: 'bob@beta.example' }),
+      ),
+      h(
+        'datalist',
+        { id: 'own' },
+        own.map((value) => h('option', { value })),
+      ),
+      field(trial?.state === 'input_required' ? 'The input that it asks for' : 'Task', 'text', { required: true, rows: 2 }),
+      h('button.primary', {}, 'Send'),
+    ),
+    h('div.trial', { 'aria-live': 'polite' }, trial && progress(trial)),
+  );
