@@ -6,8 +6,11 @@ import (
 	"context"
 	"encoding/json"
 	"net/http"
+	"reflect"
 	"strings"
 	"time"
+
+	"github.com/danielgtaylor/huma/v2"
 
 	"waypost/a2a"
 	"waypost/federation"
@@ -32,7 +35,7 @@ func Mount(router *rest.Router, core *rest.Core) {
 	rpc := router.Mount(rest.Family{Name: "a2a", About: purpose, Word: func(_ *rest.Op, f *fault.Error) (int, any) { return int(f.Kind), a2a.Refuse(f) }})
 	rest.Handle(rpc, rest.Op{
 		Route: "POST /a2a/{handle}", Summary: "Call a local or remote agent over JSON-RPC, in A2A 1.0 or 0.3",
-		Access: rest.Optional, Also: []int{http.StatusNoContent},
+		Access: rest.Optional, Also: []int{http.StatusNoContent}, MayStream: true,
 	}, r.rpc)
 	plain := router.Mount(rest.Family{Name: "a2a", Prefix: "/a2a/", Word: func(_ *rest.Op, f *fault.Error) (int, any) {
 		worded := a2a.Status(f)
@@ -74,7 +77,15 @@ func (in *sending) call(c *rest.Call) *a2a.Call {
 	return call
 }
 
-func (r routes) rpc(c *rest.Call, in *sending) (*a2a.Response, error) {
+// responses describes one response, or a batch of them.
+type responses struct{}
+
+func (responses) Schema(r huma.Registry) *huma.Schema {
+	one := r.Schema(reflect.TypeFor[a2a.Response](), true, "")
+	return &huma.Schema{AnyOf: []*huma.Schema{one, {Type: huma.TypeArray, Items: one}}}
+}
+
+func (r routes) rpc(c *rest.Call, in *sending) (*responses, error) {
 	ctx, done := c.Waiting()
 	defer done()
 	call := in.call(c)

@@ -7,13 +7,13 @@ import (
 	"embed"
 	"fmt"
 	"hash/crc32"
+	"io/fs"
 	"net/http"
 	"path"
 	"strings"
 	"time"
 
 	"waypost/httpapi/internal/rest"
-	"waypost/internal/fault"
 )
 
 //go:embed web/*.html web/*.css web/*.js web/*.svg web/pages/*.js
@@ -33,11 +33,15 @@ const purpose = "Logging a browser in."
 // Mount adds the routes.
 func Mount(router *rest.Router, core *rest.Core) {
 	f, r := router.Mount(rest.Family{Name: "console", About: purpose, Prefix: rest.ConsolePath, Word: rest.Plain}), routes{core}
-	for route, name := range map[string]string{"/": "index.html", "/console": "console.html", "/reference": "reference.html", "/console/*": ""} {
+	pages := map[string]string{"/": "web/index.html", "/console": "web/console.html", "/reference": "web/reference.html"}
+	_ = fs.WalkDir(files, "web", func(name string, entry fs.DirEntry, _ error) error { // what is embedded can be read
+		if !entry.IsDir() && path.Ext(name) != ".html" {
+			pages[rest.ConsolePath+strings.TrimPrefix(name, "web/")] = name
+		}
+		return nil
+	})
+	for route, name := range pages {
 		rest.Handle(f, rest.Op{Route: "GET " + route, Access: rest.Public, Page: true}, func(c *rest.Call, _ *rest.None) (*rest.None, error) {
-			if name == "" {
-				return nil, serve(c, strings.TrimPrefix(c.Request.URL.Path, rest.ConsolePath))
-			}
 			return nil, serve(c, name)
 		})
 	}
@@ -45,9 +49,9 @@ func Mount(router *rest.Router, core *rest.Core) {
 }
 
 func serve(c *rest.Call, name string) error {
-	data, err := files.ReadFile("web/" + name)
+	data, err := files.ReadFile(name)
 	if err != nil {
-		return fault.NotFound.New("route_not_found", "the console has no file %.100q", name)
+		return err
 	}
 	header := c.Writer.Header()
 	header.Set("Content-Type", types[path.Ext(name)]+"; charset=utf-8")

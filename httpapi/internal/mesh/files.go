@@ -1,6 +1,8 @@
 package mesh
 
 import (
+	"net/http"
+
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
 	"waypost/relay/transfer"
@@ -30,7 +32,7 @@ func (r routes) mountFiles() {
 	handle(r, rest.Op{Route: "PUT" + one + "/content", Summary: "Upload a file's bytes, or more of them", Body: rest.Streamed}, func(c call, in *upload) (*oneTransfer, error) {
 		return r.withTransfer(c, in.ID, func(t *transfer.Transfer) error { return r.Transfers.Upload(c, c.agent, t, in.Offset, c.Upload()) })
 	})
-	handle(r, rest.Op{Route: "GET" + one + "/content", Summary: "Download a file that has arrived, or a Range of it", Media: octets}, r.download)
+	handle(r, rest.Op{Route: "GET" + one + "/content", Summary: "Download a file that has arrived, or a Range of it", Media: octets, Also: []int{http.StatusPartialContent}}, r.download)
 }
 
 type offer struct {

@@ -50,6 +50,8 @@ type Op struct {
 	Form    bool   // its body is a form, which the handler reads itself
 	Page    bool   // it is for browsers, and no part of the API
 	Body    BodyKind
+	// MayStream says that some requests are answered with server-sent events instead.
+	MayStream bool
 	// QueryToken takes a credential in ?token= too, for clients that can set no header.
 	QueryToken bool
 	// Closed refuses a body with a field that it does not know, where leaving a field out would grant more.

@@ -66,6 +66,7 @@ func (r *Router) Spec() *huma.OpenAPI {
 		}
 	}
 	allowMore(spec.Components.Schemas)
+	allowNulls(spec)
 	return spec
 }
 
@@ -73,7 +74,7 @@ func newSpec(version string) *huma.OpenAPI {
 	return &huma.OpenAPI{
 		OpenAPI: "3.1.0",
 		Info: &huma.Info{Title: "Waypost", Version: version, Description: "Wherever a route names an agent, " +
-			"it takes a handle, a did:web identifier, a UUID or a local name. Request bodies may hold fields that are not listed."},
+			"it takes a handle, a did:web identifier, a UUID or a local name. Request bodies may hold fields that are not listed, and a field that is null counts as absent."},
 		Components: &huma.Components{Schemas: newSchemas(), SecuritySchemes: map[string]*huma.SecurityScheme{
 			"bearer":    {Type: "http", Scheme: "bearer", Description: "An API key."},
 			"apiKey":    {Type: "apiKey", In: "header", Name: "X-Api-Key"},
@@ -109,6 +110,9 @@ func (r route) describe(spec *huma.OpenAPI) {
 	if op.Body != 0 {
 		operation.RequestBody = &huma.RequestBody{Content: map[string]*huma.MediaType{octets: {Schema: &huma.Schema{Type: huma.TypeString, Format: "binary"}}}}
 	}
+	if op.Closed {
+		operation.Description = "A field that is not listed is refused."
+	}
 	if op.Form {
 		content := operation.RequestBody.Content
 		content["application/x-www-form-urlencoded"] = content["application/json"]
@@ -126,7 +130,9 @@ func (r route) describe(spec *huma.OpenAPI) {
 			if out != reflect.TypeFor[None]() {
 				media.Schema = schemas.Schema(out, true, id+"-response")
 			}
-			response.Content = map[string]*huma.MediaType{cmp.Or(op.Media, "application/json"): media}
+			if response.Content = map[string]*huma.MediaType{cmp.Or(op.Media, "application/json"): media}; op.MayStream {
+				response.Content["text/event-stream"] = &huma.MediaType{}
+			}
 		}
 		operation.Responses[strconv.Itoa(status)] = response
 	}
@@ -152,6 +158,9 @@ func describeInput(schemas huma.Registry, in reflect.Type, operation *huma.Opera
 				p := &huma.Param{
 					Name: name, In: place, Description: field.Tag.Get("doc"), Schema: huma.SchemaFromField(schemas, field, ""),
 					Required: place == "path" || field.Tag.Get("required") == "true",
+				}
+				if place == "query" && !p.Required { // an empty one counts as absent
+					p.Extensions = map[string]any{"allowEmptyValue": true}
 				}
 				operation.Parameters = append(operation.Parameters, p)
 				reading.params = append(reading.params, param{Param: p, index: field.Index, fallback: field.Tag.Get("default")})

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/netip"
+	"regexp"
 	"strings"
 	"sync"
 	"time"
@@ -142,12 +143,7 @@ func (r *Router) unrouted(w http.ResponseWriter, req *http.Request) {
 			family = f
 		}
 	}
-	var allowed []string
-	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete} {
-		if r.mux.Match(chi.NewRouteContext(), method, routePath(req)) {
-			allowed = append(allowed, method)
-		}
-	}
+	allowed := r.methodsAt(routePath(req))
 	call := family.begin(w, req, nil)
 	defer call.end()
 	if allowed == nil {
@@ -156,6 +152,22 @@ func (r *Router) unrouted(w http.ResponseWriter, req *http.Request) {
 	}
 	w.Header().Set("Allow", strings.Join(allowed, ", "))
 	call.fail(fault.WrongMethod.New("method_not_allowed", "this route takes %s", strings.Join(allowed, ", ")))
+}
+
+var parameters = regexp.MustCompile(`{[^}]*}`)
+
+// methodsAt returns the methods of the most literal pattern that a path fits: /agents/keys is not also an /agents/{id}.
+func (r *Router) methodsAt(path string) (methods []string) {
+	longest := 0
+	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete} {
+		switch literal := len(parameters.ReplaceAllString(r.mux.Find(chi.NewRouteContext(), method, path), "")); {
+		case literal > longest:
+			longest, methods = literal, []string{method}
+		case literal == longest && literal > 0:
+			methods = append(methods, method)
+		}
+	}
+	return methods
 }
 
 func (r *Router) buffer() *bytes.Buffer {

@@ -50,7 +50,14 @@ const limits = {
 /** @param {string} name @param {Schema} schema @param {string} note @param {string[]} above the schemas that it is within @returns {HTMLElement} */
 function member(name, schema, note, above) {
   const s = resolve(schema);
-  const bounds = Object.entries(limits).flatMap(([key, words]) => (s[key] === undefined ? [] : `${words}: ${[s[key]].flat().join(', ')}.`));
+  const bounds = Object.entries(limits).flatMap(([key, words]) =>
+    s[key] === undefined
+      ? []
+      : `${words}: ${[s[key]]
+          .flat()
+          .filter((v) => v !== null)
+          .join(', ')}.`,
+  );
   return h(
     'li',
     {},
