@@ -79,7 +79,7 @@ func (l *ledger) lapse(tx *store.Tx, m *Message) error {
 	if c == nil {
 		return cmp.Or(err, l.mark(tx, m, Expired, "", ""))
 	}
-	answered, err := store.Exists(tx, `SELECT 1 FROM messages WHERE conversation_id = $1 AND in_reply_to = $2 AND from_id = $3`, c.ID, m.ID, m.ToID)
+	answered, err := store.Exists(tx, `SELECT 1 FROM messages WHERE conversation_id = $1 AND in_reply_to = $2 AND in_reply_to <> '' AND from_id = $3`, c.ID, m.ID, m.ToID)
 	taken := answered || (m.SeenAt > 0 && m.Attempts == 0) || (c.Task && (m.Answer || c.Status.Final()))
 	switch {
 	case err != nil:

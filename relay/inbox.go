@@ -123,8 +123,11 @@ func (in *Inboxes) AckAll(ctx context.Context, agent *federation.Agent, thread *
 const acking = `UPDATE messages SET state = 'acked', ` + purging + `, lease_until = 0, updated_at = $3, seen_at = CASE seen_at WHEN 0 THEN $3 ELSE seen_at END
 	WHERE to_id = $2 AND state = 'waiting' AND `
 
+// byID finds the message $1 at once. Asked for its id among an inbox's, a planner that takes the inbox for empty reads all of it.
+const byID = `seq = (SELECT seq FROM messages WHERE id = $1)`
+
 func acknowledge(tx *store.Tx, agentID, id string, leasedOnly bool) (bool, error) {
-	acked, err := tx.Exec(acking+`id = $1 AND (lease_until > 0 OR NOT $4)`, id, agentID, store.Now(), leasedOnly)
+	acked, err := tx.Exec(acking+byID+` AND (lease_until > 0 OR NOT $4)`, id, agentID, store.Now(), leasedOnly)
 	return acked > 0, err
 }
 

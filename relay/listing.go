@@ -87,7 +87,7 @@ func (in *Inboxes) MarkSeenByID(ctx context.Context, agent *federation.Agent, id
 	err = in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
 		marked = 0
 		for _, id := range ids {
-			changed, err := tx.Exec(`UPDATE messages SET seen_at = $3 WHERE id = $1 AND to_id = $2 AND state = 'waiting' AND seen_at = 0`,
+			changed, err := tx.Exec(`UPDATE messages SET seen_at = $3 WHERE `+byID+` AND to_id = $2 AND state = 'waiting' AND seen_at = 0`,
 				strings.ToLower(strings.TrimSpace(id)), agent.ID, store.Now())
 			if marked += changed; err != nil {
 				return err

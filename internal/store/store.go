@@ -136,7 +136,9 @@ func (db *DB) openPostgres(ctx context.Context, location string) error {
 	}
 	pool := stdlib.OpenDB(*config, stdlib.OptionAfterConnect(func(ctx context.Context, conn *pgx.Conn) error {
 		// A server set to acknowledge before its log is on disk would break the node's promise.
-		_, err := conn.Exec(ctx, `SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`)
+		// A plan is kept, and a queue that was empty when it was made may have filled since: so none scans a table that has an index to use.
+		_, err := conn.Exec(ctx, `SET enable_seqscan = off; SET jit = off;
+			SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`)
 		return err
 	}))
 	db.adopt(pool, postgresConnections)
