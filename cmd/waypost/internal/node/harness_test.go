@@ -40,6 +40,7 @@ type world struct {
 	*testing.T
 	engine storetest.Engine
 	http   *http.Client
+	ports  []int // for its next nodes, in place of free ones
 }
 
 func newWorld(t *testing.T, engine storetest.Engine) *world {
@@ -66,9 +67,11 @@ type site struct {
 
 func (w *world) node(name string, edits ...func(*node.Settings)) *site {
 	w.Helper()
-	s := &site{w: w, settings: node.Settings{
-		Domain: fmt.Sprintf("%s.localhost:%d", name, testenv.FreePort(w)), Version: "test",
-	}}
+	port := testenv.FreePort(w)
+	if len(w.ports) > 0 {
+		port, w.ports = w.ports[0], w.ports[1:]
+	}
+	s := &site{w: w, settings: node.Settings{Domain: fmt.Sprintf("%s.localhost:%d", name, port), Version: "test"}}
 	s.keepIn(w.engine)
 	for _, edit := range edits {
 		edit(&s.settings)

@@ -1,9 +1,11 @@
 package node_test
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/coder/websocket"
 
@@ -48,7 +50,9 @@ func (s *socket) say(frame string) *socket {
 
 func (s *socket) next() *reply {
 	s.w.Helper()
-	_, frame, err := s.conn.Read(s.w.Context())
+	ctx, cancel := context.WithTimeout(s.w.Context(), time.Minute)
+	defer cancel()
+	_, frame, err := s.conn.Read(ctx)
 	if err != nil {
 		s.w.Fatal(err)
 	}
