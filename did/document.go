@@ -66,7 +66,7 @@ func ParseDocument(id Web, data []byte) (*Document, error) {
 	if named, err := ParseWeb(wire.ID); err != nil || named != id {
 		return nil, fmt.Errorf("%w: its id is not %s", ErrInvalid, id)
 	}
-	doc := &Document{ID: id, AlsoKnownAs: wire.AlsoKnownAs, Keys: usable(id, wire.signers(id)), Former: usable(id, decodeEach[Method](wire.Former))}
+	doc := &Document{ID: id, AlsoKnownAs: wire.AlsoKnownAs, Keys: usable(id, wire.signers(id)), Former: usable(id, decodeEach[verificationMethod](wire.Former))}
 	for _, method := range slices.Backward(wire.related(id, wire.Agreement)) {
 		if method.JWK == nil {
 			continue
@@ -84,7 +84,7 @@ func ParseDocument(id Web, data []byte) (*Document, error) {
 	return doc, nil
 }
 
-func usable(id Web, methods []Method) (keys []Key) {
+func usable(id Web, methods []verificationMethod) (keys []Key) {
 	for _, method := range methods {
 		fragment, own := fragmentOf(id, method.ID)
 		known := slices.ContainsFunc(keys, func(k Key) bool { return k.Fragment == fragment })
@@ -97,27 +97,27 @@ func usable(id Web, methods []Method) (keys []Key) {
 
 // signers returns the methods under authentication or assertionMethod. A document
 // with neither list offers all but its keyAgreement keys.
-func (w *wireDocument) signers(id Web) []Method {
+func (w *wireDocument) signers(id Web) []verificationMethod {
 	if w.Authentication != nil || w.Assertion != nil {
 		return w.related(id, slices.Concat(w.Authentication, w.Assertion))
 	}
-	return slices.DeleteFunc(decodeEach[Method](w.Methods), referredTo(id, w.Agreement))
+	return slices.DeleteFunc(decodeEach[verificationMethod](w.Methods), referredTo(id, w.Agreement))
 }
 
 // related returns the methods of a relationship, embedded or by reference.
-func (w *wireDocument) related(id Web, relationship []json.RawMessage) []Method {
+func (w *wireDocument) related(id Web, relationship []json.RawMessage) []verificationMethod {
 	referred := referredTo(id, relationship)
-	return append(decodeEach[Method](relationship), slices.DeleteFunc(decodeEach[Method](w.Methods), func(m Method) bool { return !referred(m) })...)
+	return append(decodeEach[verificationMethod](relationship), slices.DeleteFunc(decodeEach[verificationMethod](w.Methods), func(m verificationMethod) bool { return !referred(m) })...)
 }
 
-func referredTo(id Web, relationship []json.RawMessage) func(Method) bool {
+func referredTo(id Web, relationship []json.RawMessage) func(verificationMethod) bool {
 	fragments := map[string]bool{}
 	for _, reference := range decodeEach[string](relationship) {
 		if fragment, own := fragmentOf(id, reference); own {
 			fragments[fragment] = true
 		}
 	}
-	return func(m Method) bool {
+	return func(m verificationMethod) bool {
 		fragment, _ := fragmentOf(id, m.ID)
 		return fragments[fragment]
 	}
@@ -173,17 +173,17 @@ func (d *Document) MarshalJSON() ([]byte, error) {
 		ID:          id,
 		AlsoKnownAs: d.AlsoKnownAs,
 	}
-	methodOf := func(key Key) Method {
-		return Method{ID: id + "#" + key.Fragment, Type: "Ed25519VerificationKey2020", Controller: id, Multibase: Multibase(key.Public)}
+	methodOf := func(key Key) verificationMethod {
+		return verificationMethod{ID: id + "#" + key.Fragment, Type: "Ed25519VerificationKey2020", Controller: id, Multibase: Multibase(key.Public)}
 	}
 	for _, key := range d.Former {
 		wire.Former = append(wire.Former, codec.Must(methodOf(key)))
 	}
 	if d.Agreement != nil {
-		wire.Agreement = append(wire.Agreement, codec.Must(Method{ID: id + "#x25519", Type: "JsonWebKey2020", Controller: id, JWK: NewJWK("X25519", d.Agreement)}))
+		wire.Agreement = append(wire.Agreement, codec.Must(verificationMethod{ID: id + "#x25519", Type: "JsonWebKey2020", Controller: id, JWK: NewJWK("X25519", d.Agreement)}))
 	}
 	if d.Encapsulation != nil {
-		wire.Agreement = append(wire.Agreement, codec.Must(Method{ID: id + "#ml-kem", Type: "JsonWebKey2020", Controller: id, JWK: NewEncapsulationJWK(d.Encapsulation)}))
+		wire.Agreement = append(wire.Agreement, codec.Must(verificationMethod{ID: id + "#ml-kem", Type: "JsonWebKey2020", Controller: id, JWK: NewEncapsulationJWK(d.Encapsulation)}))
 	}
 	for _, key := range d.Keys {
 		method := methodOf(key)

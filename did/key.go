@@ -77,8 +77,8 @@ func badKey(why string) error {
 	return fault.Invalid.New("invalid_key", "the public key is not usable: %s", why)
 }
 
-// Method is a verification method. The field that is set decides the encoding.
-type Method struct {
+// In a verificationMethod, the field that is set decides the encoding.
+type verificationMethod struct {
 	ID         string `json:"id"`
 	Type       string `json:"type"`
 	Controller string `json:"controller"`
@@ -89,7 +89,7 @@ type Method struct {
 }
 
 // Key returns the method's Ed25519 key.
-func (m *Method) Key() (ed25519.PublicKey, error) {
+func (m *verificationMethod) Key() (ed25519.PublicKey, error) {
 	var raw []byte
 	var err error
 	switch {

@@ -24,7 +24,7 @@ type Agent struct {
 	OrgID        string // empty for a remote agent
 	Name         string
 	Alias        string   // the id that it registered with through ADMP
-	Standing     Standing // of a local agent; a remote one has an Admission for each organisation
+	Standing     Standing // of a local agent; a remote one has an admission for each organisation
 	Node         string   // the DID of the other node that speaks for it, if one does
 	CreatedAt    store.Time
 	CheckedAt    store.Time // when a remote agent's document was last read
@@ -222,5 +222,5 @@ func (a *Agent) mustBeActive() error {
 	if a.Active() {
 		return nil
 	}
-	return (&Admission{Standing: a.Standing, Reason: a.Reason}).Refusal(a)
+	return (&admission{Standing: a.Standing, Reason: a.Reason}).refusal(a)
 }

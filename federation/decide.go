@@ -50,17 +50,17 @@ func (g *Gate) Pending(ctx context.Context, by *Principal) ([]*Applicant, error)
 
 // pendingShadows returns the remote applicants of one organisation, or of all for "".
 func (g *Gate) pendingShadows(db store.Reader, orgID string) ([]*Applicant, error) {
-	admissions, err := store.All[Admission](db, `WHERE standing = 'pending' AND ($1 = '' OR org_id = $1)`, orgID)
+	admissions, err := store.All[admission](db, `WHERE standing = 'pending' AND ($1 = '' OR org_id = $1)`, orgID)
 	if err != nil {
 		return nil, err
 	}
 	applicants := make([]*Applicant, len(admissions))
-	for i, admission := range admissions {
-		applicants[i] = &Applicant{Since: admission.CreatedAt}
-		if applicants[i].Agent, err = Stored(db, admission.AgentID); err != nil {
+	for i, row := range admissions {
+		applicants[i] = &Applicant{Since: row.CreatedAt}
+		if applicants[i].Agent, err = Stored(db, row.AgentID); err != nil {
 			return nil, err
 		}
-		if applicants[i].Org, err = g.registry.org(db, admission.OrgID); err != nil {
+		if applicants[i].Org, err = g.registry.org(db, row.OrgID); err != nil {
 			return nil, err
 		}
 	}
@@ -118,11 +118,11 @@ func (g *Gate) decidingOrg(ctx context.Context, by *Principal, agent *Agent, d D
 		return org.ID, nil
 	}
 	// One who speaks for several organisations must name one unless only one can be meant.
-	known, err := store.All[Admission](g.registry.db.Read(ctx), `WHERE agent_id = $1`, agent.ID)
-	known = slices.DeleteFunc(known, func(a *Admission) bool { return !by.May("update", "approvals", a.OrgID) })
-	waiting := slices.DeleteFunc(slices.Clone(known), func(a *Admission) bool { return a.Standing != Pending })
+	known, err := store.All[admission](g.registry.db.Read(ctx), `WHERE agent_id = $1`, agent.ID)
+	known = slices.DeleteFunc(known, func(a *admission) bool { return !by.May("update", "approvals", a.OrgID) })
+	waiting := slices.DeleteFunc(slices.Clone(known), func(a *admission) bool { return a.Standing != Pending })
 	switch {
-	case err != nil || !slices.ContainsFunc(known, func(a *Admission) bool { return a.OrgID != by.OrgID() }):
+	case err != nil || !slices.ContainsFunc(known, func(a *admission) bool { return a.OrgID != by.OrgID() }):
 		return by.OrgID(), err
 	case len(waiting) == 1 && (len(known) == 1 || d.Standing == Approved):
 		return waiting[0].OrgID, nil

@@ -26,8 +26,8 @@ const (
 	Rejected Standing = "rejected"
 )
 
-// Admission is a remote agent's standing with one local organisation.
-type Admission struct {
+// admission is a remote agent's standing with one local organisation.
+type admission struct {
 	bun.BaseModel `bun:"table:admissions"`
 
 	AgentID   string
@@ -40,7 +40,7 @@ type Admission struct {
 }
 
 // Refusal returns why the agent is not let in, or nil if it is.
-func (a *Admission) Refusal(agent *Agent) error {
+func (a *admission) refusal(agent *Agent) error {
 	switch {
 	case a.Standing == Approved:
 		return nil
@@ -66,21 +66,21 @@ func NewGate(registry *Registry, announce Announcer) *Gate {
 	return &Gate{registry: registry, announce: announce}
 }
 
-func admissionOf(db store.Reader, agentID, orgID string) (*Admission, error) {
-	return store.Maybe[Admission](db, `WHERE agent_id = $1 AND org_id = $2`, agentID, orgID)
+func admissionOf(db store.Reader, agentID, orgID string) (*admission, error) {
+	return store.Maybe[admission](db, `WHERE agent_id = $1 AND org_id = $2`, agentID, orgID)
 }
 
 // Admit decides whether a remote agent, whose signature has verified, may write to
 // an organisation. A stranger is recorded as pending, so tx must commit even when
 // there is a refusal. An answer needs no approval, only the absence of a rejection.
 func (g *Gate) Admit(tx *store.Tx, agent *Agent, orgID string, answer bool) (refusal, err error) {
-	admission, err := admissionOf(tx, agent.ID, orgID)
+	row, err := admissionOf(tx, agent.ID, orgID)
 	switch {
 	case err != nil:
 		return nil, err
-	case admission != nil && admission.Standing == Rejected:
-		return admission.Refusal(agent), nil
-	case answer, admission != nil && admission.Standing == Approved:
+	case row != nil && row.Standing == Rejected:
+		return row.refusal(agent), nil
+	case answer, row != nil && row.Standing == Approved:
 		return nil, Remember(tx, agent)
 	}
 	org, err := g.registry.org(tx, orgID)
@@ -94,7 +94,7 @@ func (g *Gate) Admit(tx *store.Tx, agent *Agent, orgID string, answer bool) (ref
 		return blocked, err
 	case g.registry.welcomes(org, rules, agent):
 		return nil, save(tx, agent, orgID, Approved, "")
-	case admission == nil:
+	case row == nil:
 		if full, err := pendingFull(tx, orgID, originOf(agent)); full != nil || err != nil {
 			return full, err
 		}
@@ -103,7 +103,7 @@ func (g *Gate) Admit(tx *store.Tx, agent *Agent, orgID string, answer bool) (ref
 			g.registry.log.Info("a remote agent awaits approval; see: waypost pending", "agent", agent.String())
 		})
 	}
-	return (&Admission{Standing: Pending}).Refusal(agent), err
+	return (&admission{Standing: Pending}).refusal(agent), err
 }
 
 // Enter admits a remote agent that calls for its own messages. It must be approved
@@ -154,10 +154,10 @@ func save(tx *store.Tx, agent *Agent, orgID string, standing Standing, reason st
 	if err := Remember(tx, agent); err != nil {
 		return err
 	}
-	admission := &Admission{AgentID: agent.ID, OrgID: orgID, Origin: originOf(agent), Standing: standing, Reason: reason, CreatedAt: store.Now()}
+	row := &admission{AgentID: agent.ID, OrgID: orgID, Origin: originOf(agent), Standing: standing, Reason: reason, CreatedAt: store.Now()}
 	if standing != Pending {
-		admission.DecidedAt = admission.CreatedAt
+		row.DecidedAt = row.CreatedAt
 	}
-	return store.InsertOr(tx, admission, `ON CONFLICT (agent_id, org_id) DO UPDATE
+	return store.InsertOr(tx, row, `ON CONFLICT (agent_id, org_id) DO UPDATE
 		SET standing = excluded.standing, reason = excluded.reason, decided_at = excluded.decided_at`)
 }

@@ -39,8 +39,8 @@ func (r *Registry) Published(ctx context.Context, address Address, orgID string)
 // A2AURL returns where a local agent is called over A2A.
 func (a *Agent) A2AURL() string { return a.Web().Host().Origin() + "/a2a/" + a.Handle + "/" }
 
-// CardURL returns where a local agent's A2A card is published.
-func (a *Agent) CardURL() string { return a.A2AURL() + ".well-known/agent-card.json" }
+// cardURL returns where a local agent's A2A card is published.
+func (a *Agent) cardURL() string { return a.A2AURL() + ".well-known/agent-card.json" }
 
 // NodeDocument returns the node's own DID document.
 func (r *Registry) NodeDocument(ctx context.Context) (*did.Document, error) {
@@ -79,7 +79,7 @@ func (r *Registry) Document(ctx context.Context, org *Org, address Address) (*di
 	doc := &did.Document{ID: agent.Web(), AlsoKnownAs: []string{"acct:" + agent.Handle}, Services: []did.Service{
 		{Fragment: "node", Type: serviceNode, Endpoint: r.NodeDID().String()},
 		r.inboxService(),
-		{Fragment: "card", Type: serviceCard, Endpoint: agent.CardURL()},
+		{Fragment: "card", Type: serviceCard, Endpoint: agent.cardURL()},
 		{Fragment: "admp-inbox", Type: serviceADMP, Endpoint: org.Host().Origin() + "/api/agents/" + agent.Handle + "/messages"},
 	}}
 	for _, key := range keys {

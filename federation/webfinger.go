@@ -57,7 +57,7 @@ func (r *Registry) Finger(ctx context.Context, by *Principal, resource string, r
 	if err != nil {
 		return nil, err
 	}
-	web, card := agent.Web(), agent.CardURL()
+	web, card := agent.Web(), agent.cardURL()
 	if !agent.Local() {
 		card = r.config.Domain.Origin() + "/a2a/" + agent.Handle + "/.well-known/agent-card.json"
 		r.Sight(web)
@@ -76,22 +76,22 @@ func (r *Registry) Finger(ctx context.Context, by *Principal, resource string, r
 
 func (r *Registry) fingerDomain(ctx context.Context, uri *url.URL) (*Descriptor, error) {
 	if domain, err := did.ParseHost(uri.Host); err == nil && uri.String() == domain.Origin() {
-		if own, err := r.Serves(ctx, domain); own || err != nil {
+		if own, err := r.serves(ctx, domain); own || err != nil {
 			return &Descriptor{Subject: domain.Origin(), Aliases: []string{r.NodeDID().String()}}, err
 		}
 	}
 	return nil, agentNotFound(fmt.Sprintf("%.120q", uri))
 }
 
-// Serves reports whether handles on a domain are this node's.
-func (r *Registry) Serves(ctx context.Context, domain did.Host) (bool, error) {
+// serves reports whether handles on a domain are this node's.
+func (r *Registry) serves(ctx context.Context, domain did.Host) (bool, error) {
 	foreign, err := r.foreign(ctx, Address{host: domain})
 	return !foreign && err == nil, err
 }
 
 // NodeOf returns the node that a domain names as its own.
 func (r *Registry) NodeOf(ctx context.Context, domain did.Host) (did.Web, error) {
-	if own, err := r.Serves(ctx, domain); own || err != nil {
+	if own, err := r.serves(ctx, domain); own || err != nil {
 		return r.NodeDID(), err
 	}
 	if err := r.mustNotBeBlocked(ctx, domain); err != nil {

@@ -19,8 +19,8 @@ import (
 const (
 	cardRecord  = "card" // a private one
 	cardContext = "waypost.group.card"
-	// Shards is how many there are of each kind.
-	Shards = 1 << 16
+	// shardCount is how many there are of each kind.
+	shardCount = 1 << 16
 	// These two stand beside the shards: every public group, and every one that is listed to contacts.
 	allPublic  = "public"
 	toContacts = "contacts"

@@ -189,8 +189,8 @@ func (gs *Groups) SetInterest(ctx context.Context, c Caller, kind string, shard 
 	if err != nil {
 		return false, err
 	}
-	if !slices.Contains([]string{"tag", "name", "id"}, kind) || shard < 0 || shard >= Shards {
-		return false, fault.Invalid.New("invalid_shard", "kind must be tag, name or id, and shard from 0 to %d", Shards-1)
+	if !slices.Contains([]string{"tag", "name", "id"}, kind) || shard < 0 || shard >= shardCount {
+		return false, fault.Invalid.New("invalid_shard", "kind must be tag, name or id, and shard from 0 to %d", shardCount-1)
 	}
 	var changed int64
 	err = gs.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) (err error) {

@@ -17,8 +17,8 @@ import (
 
 const (
 	contextPrefix = relay.OwnPrefix + "session."
-	// Key names the session and the agent's definition in the metadata of a prompt.
-	Key = "waypost.session"
+	// metadataKey names the session and the agent's definition in the metadata of a prompt.
+	metadataKey = "waypost.session"
 	// An agent is given the latest of a transcript, up to this many bytes.
 	maxTranscript = 256 << 10
 	maxLines      = 200
@@ -70,7 +70,7 @@ func (ss *Sessions) prompt(tx *store.Tx, s *Session, postmaster *federation.Agen
 		about := map[string]any{"id": s.ID, "name": d.Name, "parent_id": d.ParentID, "metadata": json.RawMessage(cmp.Or(string(d.Metadata), "{}")), "definition": agent.Body.V}
 		m, err := ss.post.Deposit(tx, relay.Deposit{
 			From: postmaster, To: agent.Agent, Opening: relay.Opening{Task: true, ContextID: contextPrefix + s.ID}, Type: relay.TypeA2A,
-			Content: relay.Content{Subject: d.Name, Payload: codec.Must(parts), A2A: codec.Must(map[string]any{"metadata": map[string]any{Key: about}})},
+			Content: relay.Content{Subject: d.Name, Payload: codec.Must(parts), A2A: codec.Must(map[string]any{"metadata": map[string]any{metadataKey: about}})},
 		})
 		if err == nil {
 			err = store.Insert(tx, &turn{SessionID: s.ID, ConversationID: m.ConversationID, AgentID: agent.AgentID, Number: d.Prompts, CreatedAt: m.CreatedAt, Prompt: []byte(text)})

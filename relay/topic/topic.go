@@ -25,8 +25,8 @@ const (
 	kind       = "topic"
 	actJoin    = "join"
 	actPublish = "publish"
-	// MaxPayload is the limit on what is published, in bytes.
-	MaxPayload = 1 << 20
+	// maxPayload is the limit on what is published, in bytes.
+	maxPayload = 1 << 20
 )
 
 // Topics serves this node's agents. Its callers have been allowed to act as the local agent that they name.
@@ -68,7 +68,7 @@ type speech struct {
 }
 
 func (s *speech) check() error {
-	if len(s.Payload) > MaxPayload {
+	if len(s.Payload) > maxPayload {
 		return fault.TooLarge.New("too_large", "the payload is %d bytes; to a topic, the limit is 1 MiB", len(s.Payload))
 	}
 	return nil
