@@ -214,10 +214,11 @@ func (b *busy) fillTheRest() (answers []storedAnswer) {
 	b.org.move(packet, "in_progress").want(200)
 	b.org.move(packet, "completed").want(200)
 	message := b.ada.send(b.neighbour, "kept")
+	owner := b.org.roleKey("admin") // the organisation's own token would expire
 
 	for caller, routes := range map[*actor][]string{
 		admin: {"/admin/domains", "/admin/agents", "/admin/agents?remote=true", "/admin/groups", "/api/v0/roles", "/api/v0/role-bindings", "/.well-known/did.json"},
-		b.org: {"/org", "/admin/audit", packet.path, packet.path + "/history", "/api/v0/agents/ben", "/api/v1/hooks"},
+		owner: {"/org", "/admin/audit", packet.path, packet.path + "/history", "/api/v0/agents/ben", "/api/v1/hooks"},
 		b.ada: {
 			"/agents/me", "/agents/" + b.ada.id + "/card", "/agents/" + b.ada.id + "/keys", "/messages/" + message.at("id"), "/conversations/" + b.task,
 			b.own.path + "/members", "/mesh/stores/zebra/zebra", "/mesh/task-lists/chores/tasks", "/mesh/subscribe", "/directory/agents?q=zebra",
