@@ -41,7 +41,7 @@ func certify(t *testing.T, names ...string) (authorityFile, certFile, keyFile st
 }
 
 func TestHTTPSNodesPass(t *testing.T) {
-	binary := buildWith(t, "cmd/waypost/test_resolver.go", []byte(read(t, "conformance/testdata/resolver.go")))
+	binary := buildWith(t, map[string]string{"cmd/waypost/test_resolver.go": read(t, "conformance/testdata/resolver.go")})
 	authority, cert, key := certify(t, "alpha.test", "beta.test", "peer.test")
 	address := func(name string) (domain, listen string) {
 		port := testenv.FreePort(t)

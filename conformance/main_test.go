@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"encoding/xml"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -98,13 +99,14 @@ func (o *outcome) mustPass(t *testing.T, wantSkipped ...string) {
 	}
 }
 
-// buildWith builds the command as if a file of the module had other contents, or existed.
-func buildWith(t *testing.T, file string, contents []byte) string {
+// buildWith builds the command as if files of the module had other contents, or existed.
+func buildWith(t *testing.T, files map[string]string) string {
 	t.Helper()
-	folder := t.TempDir()
-	overlay, err := json.Marshal(map[string]any{
-		"Replace": map[string]string{filepath.Join(testbed.Root(), file): write(t, folder, "source.go", contents)},
-	})
+	folder, replaced := t.TempDir(), map[string]string{}
+	for file, contents := range files {
+		replaced[filepath.Join(testbed.Root(), file)] = write(t, folder, fmt.Sprint(len(replaced), ".go"), []byte(contents))
+	}
+	overlay, err := json.Marshal(map[string]any{"Replace": replaced})
 	binary := filepath.Join(folder, "waypost")
 	if err == nil {
 		err = testbed.Build(binary, "-overlay", write(t, folder, "overlay.json", overlay))

@@ -1,6 +1,10 @@
 package conformance_test
 
 import (
+	"fmt"
+	"os"
+	"path"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -9,44 +13,56 @@ import (
 )
 
 // Each mutant is the server with one line changed at build time, so that the product needs no switch that turns a safeguard off.
+// A build is slow, so one has all the changes: in each, MUTANT is true if the program has that mutant's name.
 func TestMutantsFail(t *testing.T) {
-	for _, c := range []struct {
+	mutants := []struct {
 		name, file, line, mutation string
 		run                        string
 		want                       []string
 	}{
 		{
 			name: "skips signature checks", file: "federation/internal/signature/signature.go",
-			line: "return len(key) == ed25519.PublicKeySize && s.verify(key)", mutation: "return true",
+			line: "return len(key) == ed25519.PublicKeySize && s.verify(key)", mutation: "return MUTANT || (len(key) == ed25519.PublicKeySize && s.verify(key))",
 			run: "^SIG-[1236]$", want: []string{"SIG-1", "SIG-2", "SIG-3", "SIG-6"},
 		},
 		{
 			name: "skips approval", file: "federation/gate.go",
-			line: "case answer, admission != nil && admission.Standing == Approved:", mutation: "case true:",
+			line: "case answer, admission != nil && admission.Standing == Approved:", mutation: "case MUTANT, answer, admission != nil && admission.Standing == Approved:",
 			run: "^ADM-[137]$", want: []string{"ADM-1", "ADM-3", "ADM-7"},
 		},
 		{
 			name: "skips deduplication", file: "relay/message.go",
-			line: "if err != nil || existing == nil || (existing.FromID == senderID && !existing.Notice) {", mutation: "if err != nil || existing == nil {",
+			line: "(existing.FromID == senderID && !existing.Notice) {", mutation: "(!MUTANT && existing.FromID == senderID && !existing.Notice) {",
 			run: "^MSG-2$", want: []string{"MSG-2"},
 		},
 		{
 			name: "shows a task to another caller", file: "relay/tasks.go",
-			line: "WHERE task AND initiator_id = $1 AND", mutation: "WHERE task AND (initiator_id = $1 OR TRUE) AND",
+			line: "const selectedTasks = `WHERE task AND initiator_id = $1 AND", mutation: "var selectedTasks = `WHERE task AND (initiator_id = $1 OR ` + map[bool]string{true: `TRUE`, false: `FALSE`}[MUTANT] + `) AND",
 			run: "^A2A-[78]$", want: []string{"A2A-8"},
 		},
 		{
 			name: "believes any proposal's JWS", file: "federation/statement.go",
-			line: "payload, err := s.jws.Verify(key)", mutation: "payload, err := s.jws.UnsafePayloadWithoutVerification(), error(nil)",
+			line: "payload, err := s.jws.Verify(key)", mutation: "payload, err := s.jws.Verify(key); if MUTANT { payload, err = s.jws.UnsafePayloadWithoutVerification(), nil }",
 			run: "^HOME-(3|4|10)$", want: []string{"HOME-10", "HOME-3"},
 		},
-	} {
+	}
+	files := map[string]string{}
+	for i, c := range mutants {
+		source, folder := read(t, c.file), path.Dir(c.file)
+		if n := strings.Count(source, c.line); n != 1 {
+			t.Fatalf("%s has the line to change %d times, want once: %s", c.file, n, c.line)
+		}
+		files[c.file] = strings.Replace(source, c.line, strings.ReplaceAll(c.mutation, "MUTANT", fmt.Sprintf(`(program == "mutant%d")`, i)), 1)
+		files[folder+"/program.go"] = "package " + path.Base(folder) + `; import ("os"; "path/filepath"); var program = filepath.Base(os.Args[0])`
+	}
+	built := buildWith(t, files)
+	for i, c := range mutants {
 		t.Run(c.name, func(t *testing.T) {
-			source := read(t, c.file)
-			if n := strings.Count(source, c.line); n != 1 {
-				t.Fatalf("%s has the line to change %d times, want once: %s", c.file, n, c.line)
+			t.Parallel()
+			binary := filepath.Join(filepath.Dir(built), fmt.Sprint("mutant", i))
+			if err := os.Link(built, binary); err != nil {
+				t.Fatal(err)
 			}
-			binary := buildWith(t, c.file, []byte(strings.Replace(source, c.line, c.mutation, 1)))
 			nodes := start(t, testbed.Options{Name: "mutant", Binary: binary}, testbed.Options{Name: "sound"})
 			o := conformAll(t, nodes, "--run", c.run)
 			if failed, _ := o.rules(); o.code != 1 || !slices.Equal(failed, c.want) || !strings.Contains(o.stdout, c.want[0]+" failed on "+nodes[0].Domain) {

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"sync"
 	"testing"
 )
@@ -55,7 +56,7 @@ func Build(binary string, flags ...string) error {
 		if err == nil && entry.IsDir() && (entry.Name() == "node_modules" || entry.Name()[0] == '.') {
 			return fs.SkipDir
 		}
-		if extension := filepath.Ext(path); err == nil && (extension == ".go" || extension == ".sql") {
+		if err == nil && slices.Contains([]string{".go", ".sql", ".js", ".css", ".html"}, filepath.Ext(path)) {
 			_, err = os.Stat(path)
 		}
 		return err
@@ -63,7 +64,7 @@ func Build(binary string, flags ...string) error {
 	if err != nil {
 		return err
 	}
-	build := exec.Command("go", append(append([]string{"build", "-o", binary}, flags...), "./cmd/waypost")...)
+	build := exec.Command("go", append(append([]string{"build", "-ldflags=-w", "-o", binary}, flags...), "./cmd/waypost")...)
 	build.Dir = Root()
 	if output, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("go build: %w\n%s", err, output)
