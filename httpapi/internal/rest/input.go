@@ -84,10 +84,14 @@ func (in *input) bindBody(body []byte, closed bool, field reflect.Value) error {
 	return codec.Unmarshal(body, field.Addr().Interface())
 }
 
-// findMistyped reports fields that are known but for their letter case, which would otherwise be dropped unseen.
+// findMistyped reports what huma lets pass: fields that are known but for their letter case, which would
+// be dropped unseen, and null for a list that may not be empty.
 func (in *input) findMistyped(schema *huma.Schema, value any, closed bool, path *huma.PathBuffer, result *huma.ValidateResult) {
 	if schema.Ref != "" {
 		schema = in.schemas.SchemaFromRef(schema.Ref)
+	}
+	if value == nil && schema.MinItems != nil {
+		result.Add(path, nil, "expected a list that is not empty")
 	}
 	if items, isList := value.([]any); isList && schema.Items != nil {
 		for i, item := range items {

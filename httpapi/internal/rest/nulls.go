@@ -44,6 +44,7 @@ func allowOptionalNulls(schemas huma.Registry, schema *huma.Schema, seen map[*hu
 		allowOptionalNulls(schemas, inner, seen)
 	}
 	for name, property := range schema.Properties {
+		property.Nullable = property.Nullable && property.MinItems == nil
 		if allowOptionalNulls(schemas, property, seen); !slices.Contains(schema.Required, name) {
 			allowNull(schema, name)
 		}

@@ -129,6 +129,7 @@ func TestNobodyGrantsARightThatTheyLack(t *testing.T) {
 		clerk.do("POST /api/v0/roles", object{"name": "more", "rules": []object{rule("packets", "*")}}).want(403, "error.message", "~right that they lack")
 		clerk.do("POST /api/v0/roles", object{"name": "less", "rules": []object{rule("Packets", "get")}}).want(200, "rules.0.resources.0", "packets")
 		clerk.do("POST /api/v0/roles", object{"name": "less", "rules": []object{}}).want(409)
+		clerk.do("POST /api/v0/roles", object{"name": "none", "rules": []object{{"api_groups": nil, "resources": nil, "verbs": nil}}}).want(400, "error.message", "~not empty")
 		clerk.bind("admin", "clerk", "").want(403)
 		clerk.bind("admin", "clerk", "acme").want(403)
 		clerk.bind("less", "root", "acme").want(200)
