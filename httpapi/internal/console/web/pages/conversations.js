@@ -53,7 +53,7 @@ function said({ type, content: c }) {
   }
   return [
     c.subject && h('p', {}, h('strong', {}, c.subject)),
-    c.payload === undefined ? c.ephemeral && h('p.sealed', {}, 'It was ephemeral, and has been purged.') : parts(c.payload),
+    (c.payload ?? null) === null ? c.ephemeral && h('p.sealed', {}, 'It was ephemeral, and has been purged.') : parts(c.payload),
   ];
 }
 
