@@ -26,7 +26,7 @@ func (n *internet) plainFiles() (cert, key string) {
 // behindNginx returns a node behind nginx, with the location block that the manual gives.
 func (n *internet) behindNginx(name string) *site {
 	w, front, back := n.w, testenv.FreePort(n.w), fmt.Sprint("127.0.0.1:", testenv.FreePort(n.w))
-	manual, _ := os.ReadFile("../../../../docs/running.md")
+	manual, _ := os.ReadFile("../../../../docs/deploying.md")
 	location := regexp.MustCompile("(?s)```nginx\r?\n(.*?)```").FindSubmatch(manual)[1]
 	cert, key := n.plainFiles()
 	config := w.file("nginx.conf", fmt.Appendf(nil, `daemon off; master_process off; pid nginx.pid; events {}
