@@ -176,6 +176,7 @@ func (s *site) routes() (routes []string) {
 			routes = append(routes, strings.ToUpper(method)+" "+path)
 		}
 	}
+	slices.Sort(routes) // so that every run is the same, and lists are read before they are added to
 	return routes
 }
 
