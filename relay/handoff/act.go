@@ -46,7 +46,7 @@ func (ps *Packets) do(ctx context.Context, by *federation.Principal, r *row, sid
 		if a.Respond == nil {
 			return nil
 		}
-		orgID := map[Side]string{source: r.OrgID, target: r.RecipientOrg}[side]
+		orgID := r.orgAt(side)
 		return by.Audit(tx, orgID, "checkpoint.answered", r.ID, strings.ReplaceAll(clip(a.Respond.Response), "\x00", ""))
 	}
 	if r.Home != "" {

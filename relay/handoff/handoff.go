@@ -58,6 +58,7 @@ type row struct {
 	CreatedAt, UpdatedAt store.Time
 	DueAt                store.Time
 	Words                string
+	AwaitedOrg           string // whose answer to a checkpoint it waits for, if that is one of this node
 
 	Body store.JSON[*Packet]
 }
@@ -103,10 +104,11 @@ func (ps *Packets) save(tx *store.Tx, r *row, events []Event) error {
 	} else if r.DueAt = 0; p.Events == 0 { // its home may never be heard from
 		r.DueAt = p.dueAt()
 	}
-	r.Words = wordsOf(p)
+	if r.Words, r.AwaitedOrg = wordsOf(p), ""; p.Status == AwaitingHuman && p.Checkpoint != nil {
+		r.AwaitedOrg = r.orgAt(p.Checkpoint.RaisedBy)
+	}
 	if err := store.InsertOr(tx, r, `ON CONFLICT (id) DO UPDATE SET status = excluded.status, target = excluded.target, priority = excluded.priority, tags = excluded.tags,
-		 updated_at = excluded.updated_at,
-		due_at = excluded.due_at, words = excluded.words, body = excluded.body`); err != nil {
+		updated_at = excluded.updated_at, due_at = excluded.due_at, words = excluded.words, awaited_org = excluded.awaited_org, body = excluded.body`); err != nil {
 		return err
 	}
 	for _, e := range events {
@@ -155,6 +157,11 @@ func wordsOf(p *Packet) string {
 
 func notFound(id string) error {
 	return fault.NotFound.New("packet_not_found", "there is no packet %.60q that this caller may see", id)
+}
+
+// orgAt returns the organisation at one end of a packet, or "" if that is on another node.
+func (r *row) orgAt(side Side) string {
+	return map[Side]string{source: r.OrgID, target: r.RecipientOrg}[side]
 }
 
 // sideOf returns the side from which a caller may do something to a packet, or "".

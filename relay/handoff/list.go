@@ -92,16 +92,41 @@ func (ps *Packets) List(ctx context.Context, by *federation.Principal, q Query) 
 	}
 	direction := map[bool]string{true: " ASC", false: " DESC"}[q.Ascending]
 	order := map[string]string{"priority": "priority" + direction + ", ", "status": "status" + direction + ", "}[q.Sort] + "created_at" + direction + ", id" + direction
-	size := 0
-	err = store.Rows(db, fmt.Sprintf(`SELECT body FROM packets WHERE %s ORDER BY %s LIMIT $%d OFFSET $%d`, condition, order, len(args)+1, len(args)+2),
-		append(args, q.Limit, q.Offset), func(row map[string]any) bool {
-			body, _ := row["body"].([]byte)
-			p := new(Packet)
-			_ = codec.Unmarshal(body, p) // it was encoded here
-			page, size = append(page, p), size+len(body)
-			return size < 8<<20
-		})
+	query := fmt.Sprintf(`SELECT body FROM packets WHERE %s ORDER BY %s LIMIT $%d OFFSET $%d`, condition, order, len(args)+1, len(args)+2)
+	err = readPage(db, query, append(args, q.Limit, q.Offset), func(p *Packet, _ map[string]any) { page = append(page, p) })
 	return page, total, err
+}
+
+func readPage(db store.Reader, query string, args []any, take func(p *Packet, row map[string]any)) error {
+	size := 0
+	return store.Rows(db, query, args, func(row map[string]any) bool {
+		body, _ := row["body"].([]byte)
+		p := new(Packet)
+		_ = codec.Unmarshal(body, p) // it was encoded here
+		take(p, row)
+		size += len(body)
+		return size < 8<<20
+	})
+}
+
+// Question is a packet that waits for an answer from one of this node's organisations.
+type Question struct {
+	Org    string  `json:"org"`
+	Packet *Packet `json:"packet"`
+}
+
+// Questions returns a page of those for the organisations whose packets the caller may list, oldest first, and how many there are.
+func (ps *Packets) Questions(ctx context.Context, by *federation.Principal, limit, offset int) (page []Question, total int, err error) {
+	reach, err := by.Reach("list", resource)
+	if err != nil {
+		return nil, 0, err
+	}
+	selected := ` FROM packets WHERE awaited_org <> '' AND ` + federation.Within("awaited_org") + ` AND ($2 IN ('', sender_id, recipient_id) OR recipient_id = '')`
+	db, agentID := ps.db.Read(ctx), cmp.Or(by.Agent(), new(federation.Agent)).ID
+	total, countErr := store.Value[int](db, `SELECT COUNT(*)`+selected, reach, agentID)
+	err = readPage(db, `SELECT body, (SELECT slug FROM orgs WHERE orgs.id = awaited_org) AS org`+selected+` ORDER BY created_at, id LIMIT $3 OFFSET $4`,
+		[]any{reach, agentID, limit, offset}, func(p *Packet, row map[string]any) { page = append(page, Question{fmt.Sprint(row["org"]), p}) })
+	return page, total, cmp.Or(countErr, err)
 }
 
 const eventColumns = `SELECT packet_id, number, type, actor, e.created_at, details FROM packet_events e `

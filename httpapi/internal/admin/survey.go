@@ -10,6 +10,7 @@ import (
 	"waypost/httpapi/internal/rest"
 	"waypost/relay"
 	"waypost/relay/group"
+	"waypost/relay/handoff"
 )
 
 func (r routes) mountSurvey(f *rest.Family) {
@@ -20,6 +21,7 @@ func (r routes) mountSurvey(f *rest.Family) {
 	rest.Handle(f, rest.Op{Route: "GET /admin/agents/{id}", Summary: "Get a local agent with its card and keys"}, r.profile)
 	rest.Handle(f, rest.Op{Route: "GET /admin/groups", Summary: "List the groups that organisations have made or have agents in"}, r.groups)
 	rest.Handle(f, rest.Op{Route: "GET /admin/groups/{id}", Summary: "Get one of them with its members"}, r.group)
+	rest.Handle(f, rest.Op{Route: "GET /admin/checkpoints", Summary: "List the checkpoints that this node's organisations must answer"}, r.checkpoints)
 	rest.Handle(f, rest.Op{Route: "POST /admin/links", Summary: "Get a link that logs one browser in as the administrator", Status: http.StatusCreated}, r.link)
 }
 
@@ -153,4 +155,14 @@ type link struct {
 func (r routes) link(c *rest.Call, _ *rest.None) (*link, error) {
 	code, expires, err := r.Auth.Link(c, c.By)
 	return &link{rest.LoginLink(c.Site.URL(), code), expires.String()}, err
+}
+
+type questions struct {
+	Items []handoff.Question `json:"items"`
+	Total int                `json:"total"`
+}
+
+func (r routes) checkpoints(c *rest.Call, in *paging) (*questions, error) {
+	page, total, err := r.Packets.Questions(c, c.By, in.Limit, in.Offset)
+	return &questions{page, total}, err
 }

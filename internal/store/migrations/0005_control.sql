@@ -93,8 +93,10 @@ CREATE TABLE packets (
     updated_at      BIGINT  NOT NULL,
     due_at          BIGINT  NOT NULL,
     words           TEXT    NOT NULL,
+    awaited_org     TEXT    NOT NULL,
     body            BYTEA
 );
+CREATE INDEX packets_awaiting ON packets (created_at, id) WHERE awaited_org <> '';
 CREATE INDEX packets_by_org ON packets (org_id, created_at);
 CREATE INDEX packets_by_recipient ON packets (recipient_org, created_at);
 CREATE INDEX packets_by_conversation ON packets (conversation_id) WHERE conversation_id <> '';

@@ -39,6 +39,7 @@ func consoleProbes(carol, dave *actor) map[string]probe {
 		"DELETE /console/session":       {target: "/console/session"},
 		"POST /console/errand":          {target: "/console/errand", body: object{"issuer": "http://localhost:1"}},
 		"POST /admin/links":             {target: "/admin/links"},
+		"GET /admin/checkpoints":        {target: "/admin/checkpoints", own: []string{"items", "[]"}},
 		"GET /admin/vitals":             {target: "/admin/vitals"},
 		"GET /admin/agents":             {target: "/admin/agents?q=acme", own: []string{"items", "[]"}},
 		"GET /admin/agents/{id}":        {target: "/admin/agents/" + carol.id},

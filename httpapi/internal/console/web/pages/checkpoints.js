@@ -12,8 +12,10 @@ import { badge, button, content, empty, facts, field, form, heading, mono, offse
  * @property {{reason: string, question?: string, options?: string[]}} hitl
  */
 
-/** @param {number} limit @param {string | null} [offset] @returns {Promise<{packets: Packet[], total: number}>} */
-export const awaiting = (limit, offset = null) => get('/api/v1/packets', { hitl_required: true, tenant: '*', order: 'asc', limit, offset });
+/** @typedef {{org: string, packet: Packet}} Question */
+
+/** @param {number} limit @param {string | null} [offset] @returns {Promise<{items: Question[], total: number}>} */
+export const awaiting = (limit, offset = null) => get('/admin/checkpoints', { limit, offset });
 
 /** @param {Packet} packet @returns {HTMLElement} */
 function answerForm({ id, hitl }) {
@@ -42,8 +44,8 @@ function answerForm({ id, hitl }) {
   );
 }
 
-/** @param {Packet} p @returns {HTMLElement} */
-const checkpoint = (p) =>
+/** @param {Question} question @returns {HTMLElement} */
+const checkpoint = ({ org, packet: p }) =>
   h(
     'article.card',
     { 'data-key': p.id },
@@ -51,6 +53,7 @@ const checkpoint = (p) =>
     facts([
       ['Why', p.hitl.question && p.hitl.reason],
       ['About', p.context.summary],
+      ['Organisation', org],
       ['From', [p.metadata.source_agent.id, ', ', when(p.metadata.created_at)]],
       ['For', p.metadata.target_agent.id],
       ['Priority', badge(p.metadata.priority)],
@@ -60,20 +63,20 @@ const checkpoint = (p) =>
     may('update checkpoints') && answerForm(p),
   );
 
-/** @type {import('../ui.js').Page<{packets: Packet[]}>} */
+/** @type {import('../ui.js').Page<{items: Question[]}>} */
 export const checkpoints = {
   title: 'Checkpoints',
   right: 'list packets',
   load: ({ query }) => awaiting(pageSize, query.get('offset')),
-  render: ({ packets }, route) => [
+  render: ({ items }, route) => [
     heading('Checkpoints', 'Handoffs that go no further until a person answers.'),
-    packets.map(checkpoint),
-    !packets.length &&
+    items.map(checkpoint),
+    !items.length &&
       h(
         'div.card',
         {},
         empty('Nothing awaits an answer', ['An agent raises a checkpoint by giving its handoff packet a ', mono('hitl'), ' question.']),
       ),
-    offsetPager(route, packets),
+    offsetPager(route, items),
   ],
 };
