@@ -70,6 +70,13 @@ test('a stranger is approved, and its task completes on both nodes without a rel
     await see(page, hop);
   await inspect(page, 'timeline');
   assert.deepEqual([page.loads, sender.loads], [1, 1]);
+
+  await press(sender, 'Log out');
+  await see(sender, 'Log in to');
+  await sender.goto((await api(alpha, 'POST /admin/links')).url);
+  await go(sender, 'Agents');
+  await see(sender, 'Try it');
+  assert.equal(await sender.locator('.trial').innerText(), '', 'the task is left for whoever logs in next');
   await sender.close();
 });
 
@@ -175,6 +182,11 @@ test('an account is made, logs in, and is offered only what its role allows', as
   };
   await go(page, 'Accounts');
   await save('Add an account', { Name: 'doorman', Password: 'a long password', Description: markup });
+  await press(page, 'Add a role');
+  for (const [label, value] of Object.entries({ Name: 'typo', 'It may': 'lst', These: 'queue' })) await page.getByLabel(label).fill(value);
+  await press(page, 'Save');
+  await see(page, 'is not one of the verbs');
+  await page.keyboard.press('Escape');
   await save('Add a role', { Name: 'approver', 'It may': 'List, update', These: 'approvals' });
   await see(page, 'list, update approvals');
   await save('Give a role', { 'In the organisation': 'default' });

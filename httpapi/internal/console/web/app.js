@@ -62,7 +62,9 @@ async function load(anew = true) {
     problem: undefined,
   };
   try {
+    const { user } = session;
     await loadSession();
+    if (user && session.user !== user) return location.reload(); // so that nothing of theirs is left for whoever is next
     const page = pages.get((next.route = currentRoute()).name);
     if (!session.user) next.data = undefined;
     else waiting = await countWaiting();

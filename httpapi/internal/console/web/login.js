@@ -1,4 +1,4 @@
-import { redraw, reload } from './actions.js';
+import { redraw, reload, toast } from './actions.js';
 import { call, explain, keepToken, session } from './api.js';
 import { h } from './dom.js';
 import { button, field, form, mono } from './ui.js';
@@ -40,6 +40,7 @@ export async function arrive() {
     problem = 'That login was not begun here.';
   else if (answer.has('error')) problem = `The provider says: ${answer.get('error_description') ?? answer.get('error')}`;
   else await logIn({ issuer: errand.issuer, verifier: errand.verifier, code: answer.get('code') });
+  if (problem && localStorage.getItem('csrf')) toast(problem, true); // the login page, which would say it, is not shown
 }
 
 /** @returns {Promise<void>} */

@@ -5,7 +5,7 @@ import { svg } from './dom.js';
 const mostShown = 8;
 
 /** @param {Peer} peer @returns {'failing' | 'held' | 'healthy'} */
-export const healthOf = (peer) => (peer.waiting && peer.last_error ? 'failing' : peer.held ? 'held' : 'healthy');
+export const healthOf = (peer) => (peer.last_error ? 'failing' : peer.held ? 'held' : 'healthy');
 
 /** @param {string} text @param {number} most @returns {string} */
 const clipped = (text, most) => (text.length > most ? text.slice(0, most - 1) + '…' : text);

@@ -11,6 +11,7 @@ import { badge, button, field, form, href, panel, parts } from './ui.js';
 /** @type {Trial | undefined} */
 let trial;
 
+const agentField = { required: true, list: 'own', pattern: ' *[0-9A-Za-z][!-~]* *', title: 'A handle, such as bob@beta.example' };
 const ended = ['completed', 'failed', 'canceled', 'rejected'];
 
 /** @param {Trial} t @param {any} event a StreamResponse of A2A 1.0 @returns {void} */
@@ -93,8 +94,8 @@ export const trialBox = (own, to) =>
       h(
         'div.pair',
         {},
-        field('From', 'from', { required: true, list: 'own', value: trial?.from ?? own.find((handle) => handle !== to) ?? own[0] }),
-        field('To', 'to', { required: true, list: 'own', value: to ?? trial?.to, placeholder: 'bob@beta.example' }),
+        field('From', 'from', { ...agentField, value: trial?.from ?? own.find((handle) => handle !== to) ?? own[0] }),
+        field('To', 'to', { ...agentField, value: to ?? trial?.to, placeholder: 'bob@beta.example' }),
       ),
       h(
         'datalist',

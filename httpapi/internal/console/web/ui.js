@@ -142,7 +142,7 @@ export const choice = (label, name, options) =>
     h('span', {}, label),
     h(
       'select',
-      { name },
+      { name, required: true },
       options.map((option) => h('option', { 'data-key': option, value: option }, option)),
     ),
   );

@@ -13,7 +13,7 @@ const base = '/api/v0';
 
 /** @param {string} title @param {Child} body @param {string} target @param {(values: Record<string, string>) => object} word @returns {void} */
 const add = (title, body, target, word) =>
-  ask({ title, body, confirm: 'Save', run: (values) => call('POST', base + target, word(values)).then(() => 'Saved.') });
+  ask({ title, body, confirm: 'Save', run: async (values) => call('POST', base + target, word(values)).then(() => 'Saved.') });
 
 /** @returns {void} */
 const addAccount = () =>
@@ -29,12 +29,21 @@ const addAccount = () =>
     (values) => values,
   );
 
-/** @param {string} text @returns {string[]} */
-const split = (text) =>
-  text
-    .toLowerCase()
-    .split(/[\s,]+/)
-    .filter(Boolean);
+const known = {
+  verbs: 'get list create update delete impersonate administer erase export *'.split(' '),
+  resources:
+    'approvals agents conversations groups packets checkpoints hooks keys sessions service-accounts roles role-bindings organisations audit domains queue quotas node checks metrics *'.split(
+      ' ',
+    ),
+};
+
+/** The API takes any word in a rule, so a mistyped one would grant nothing unseen. @param {string} text @param {'verbs' | 'resources'} kind @returns {string[]} */
+function split(text, kind) {
+  const words = text.toLowerCase().match(/[^\s,]+/g) ?? [];
+  const unknown = words.find((word) => !known[kind].includes(word));
+  if (unknown) throw new Error(`“${unknown}” is not one of the ${kind}: ${known[kind].join(', ')}`);
+  return words;
+}
 
 /** @returns {void} */
 const addRole = () =>
@@ -51,21 +60,17 @@ const addRole = () =>
       ),
     ],
     '/roles',
-    ({ name, verbs, resources }) => ({ name, rules: [{ api_groups: ['api'], verbs: split(verbs), resources: split(resources) }] }),
+    ({ name, verbs, resources }) => ({
+      name,
+      rules: [{ api_groups: ['api'], verbs: split(verbs, 'verbs'), resources: split(resources, 'resources') }],
+    }),
   );
 
 /** @param {Account} account @param {Role[]} roles @returns {void} */
 const giveRole = (account, roles) =>
   add(
     `Give ${account.user} a role`,
-    [
-      choice(
-        'Role',
-        'role',
-        roles.map((role) => role.name),
-      ),
-      field('In the organisation (empty for the whole node)', 'org'),
-    ],
+    [choice('Role', 'role', ['', ...roles.map((role) => role.name)]), field('In the organisation (empty for the whole node)', 'org')],
     '/role-bindings',
     ({ role, org }) => ({ role_name: role, principal_name: account.user, namespace: org.trim() || undefined }),
   );

@@ -70,7 +70,10 @@ function list(items, route) {
   const own = items.filter((e) => e.status === 'approved').map((e) => e.handle);
   return [
     heading('Agents', 'Each has an address on this node.', may('create agents') && button('Add an agent', addAgent, { kind: 'primary' })),
-    !route.query.has('remote') && own.length > 0 && may('impersonate agents') && trialBox(own, route.query.get('to')),
+    !route.query.has('remote') &&
+      (own.length > 0 || route.query.has('q')) &&
+      may('impersonate agents') &&
+      trialBox(own, route.query.get('to')),
     search(route, 'Part of a handle', may('list approvals') && tabs(route, 'remote', { Local: '', Remote: 'true' })),
     h('div.card', {}, roster(items, route)),
     offsetPager(route, items),

@@ -82,7 +82,7 @@ const timeline = (t, route) => [
     facts([
       ['From', t.initiator],
       ['To', t.responder],
-      ['Status', [badge(t.status), ' ', when(t.status_at)]],
+      ['Status', [status(t), ' ', when(t.status_at)]],
       ['Trouble', t.trouble && [badge(t.trouble.state), ' ', phrase(t.trouble)]],
       ['Id', mono(t.id)],
     ]),
@@ -102,6 +102,9 @@ function none({ query }) {
   return empty('No conversations yet', 'They appear as your agents write and are written to.', 'waypost send HANDLE "Hello"');
 }
 
+/** Plain messages stay submitted until they are answered, even once they have been read. @param {Timeline} t @returns {HTMLElement} */
+const status = (t) => badge(t.status, !t.task && t.status === 'submitted' ? 'no answer yet' : undefined);
+
 /** @param {Timeline[]} items @param {Route} route @returns {Child} */
 const list = (items, route) => [
   heading('Conversations', 'Where each message is, and why if it is stuck.'),
@@ -113,7 +116,7 @@ const list = (items, route) => [
       ? table(items, (t) => t.id, {
           Between: (t) => h('a', { href: href('conversations', t.id) }, t.initiator, ' → ', t.responder),
           Kind: (t) => (t.task ? 'Task' : 'Messages'),
-          Status: (t) => [t.trouble?.state === 'stuck' ? badge('stuck') : badge(t.status), aside(t.trouble && phrase(t.trouble))],
+          Status: (t) => [t.trouble?.state === 'stuck' ? badge('stuck') : status(t), aside(t.trouble && phrase(t.trouble))],
           Changed: (t) => when(t.status_at),
         })
       : none(route),
