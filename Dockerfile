@@ -16,4 +16,5 @@ USER 65532:65532
 ENV PATH=/usr/bin WAYPOST_HOME=/waypost
 VOLUME /waypost
 ENTRYPOINT ["waypost"]
-CMD ["serve"]
+# Not serve: without --domain, the volume would become that of localhost, for good.
+CMD ["--help"]

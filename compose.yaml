@@ -2,6 +2,7 @@
 # Untested with a container engine. docs/deploying.md says how to use it.
 x-replica: &replica
   build: .
+  command: [serve]
   restart: unless-stopped
   stop_grace_period: 15s
   depends_on:
@@ -49,6 +50,7 @@ configs:
     content: |
       ${WAYPOST_DOMAIN} {
         reverse_proxy one:8080 two:8080 {
+          lb_policy ip_hash # each replica has its own charts
           lb_try_duration 5s
           fail_duration 5s
         }

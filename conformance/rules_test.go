@@ -9,16 +9,16 @@ import (
 	"waypost/conformance/internal/checks"
 )
 
-func rulesIn(text, pattern string) (rules []string) {
+func captures(text, pattern string) (found []string) {
 	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
-		rules = append(rules, match[1])
+		found = append(found, match[1])
 	}
-	return rules
+	return found
 }
 
 func TestEveryRuleIsCheckedOrListedAsUncheckable(t *testing.T) {
-	defined := rulesIn(read(t, "docs/protocol.md")+read(t, "docs/shared.md"), `(?m)^- \*\*([A-Z0-9]+-\d+)\*\*`)
-	uncheckable := rulesIn(read(t, "docs/conformance.md"), "(?m)^\\| `([A-Z0-9]+-\\d+)` \\| All of it")
+	defined := captures(read(t, "docs/protocol.md")+read(t, "docs/shared.md"), `(?m)^- \*\*([A-Z0-9]+-\d+)\*\*`)
+	uncheckable := captures(read(t, "docs/conformance.md"), "(?m)^\\| `([A-Z0-9]+-\\d+)` \\| All of it")
 	cited, names := map[string]bool{}, map[string]bool{}
 	for _, check := range checks.All() {
 		if !slices.Contains(defined, check.Rule) {

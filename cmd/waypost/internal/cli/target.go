@@ -166,8 +166,11 @@ func sameNode(first, second string) bool {
 // advise words an error with what to do next.
 func (a *app) advise(err error) string {
 	if failure, ok := errors.AsType[*url.Error](err); ok && a.target.reached != "" {
-		return fmt.Sprintf("cannot reach a node at %s: %v\nStart one with \"waypost serve\", or say where it is with --url or WAYPOST_URL.",
-			a.target.reached, failure.Err)
+		advice := `Start one with "waypost serve", or say where it is with --url or WAYPOST_URL.`
+		if strings.HasPrefix(a.target.reached, "https://") {
+			advice = "Check that it runs, that its domain leads to it from here, and what its log says of its certificate. --url gives another way to it, and --ca-file a private authority."
+		}
+		return fmt.Sprintf("cannot reach a node at %s: %v\n%s", a.target.reached, failure.Err, advice)
 	}
 	if errors.Is(err, client.ErrKeysElsewhere) {
 		return err.Error() + "\nCopy them there, replace them with \"waypost keys rotate\", or send with --cleartext."
