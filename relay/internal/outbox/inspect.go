@@ -78,8 +78,9 @@ func (o *Outbox) Forget(tx *store.Tx, lane string) error {
 	if busy, err := store.Exists(tx, `SELECT 1 FROM outbox WHERE lane = $1`, lane); busy || err != nil {
 		return err
 	}
+	// The lane goes first: on PostgreSQL that waits for an attempt that is being recorded, whose rows are then seen.
 	return errors.Join(
-		tx.Do(`DELETE FROM attempts WHERE lane = $1`, lane), tx.Do(`DELETE FROM holds WHERE lane = $1`, lane), tx.Do(`DELETE FROM lanes WHERE name = $1`, lane))
+		tx.Do(`DELETE FROM lanes WHERE name = $1`, lane), tx.Do(`DELETE FROM attempts WHERE lane = $1`, lane), tx.Do(`DELETE FROM holds WHERE lane = $1`, lane))
 }
 
 // LatestTime returns how long a lane's latest good attempt took, or zero if it has had none.

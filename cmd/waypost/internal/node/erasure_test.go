@@ -47,7 +47,7 @@ func (s *site) scan(words ...string) map[string]string {
 		err = store.Rows(db.Read(s.w.Context()), `SELECT * FROM `+tables[i], nil, func(row map[string]any) bool {
 			for _, word := range words {
 				if strings.Contains(fmt.Sprintf("%s", row), word) {
-					found[tables[i]] = word
+					found[tables[i]] = fmt.Sprintf("%s in %.300s", word, fmt.Sprintf("%s", row))
 				}
 			}
 			return true
