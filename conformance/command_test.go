@@ -43,8 +43,12 @@ func mustBeTidy(t *testing.T, node *testbed.Node) {
 	}
 }
 
-func TestThreeNodesPass(t *testing.T) {
-	nodes := start(t, testbed.Options{Name: "gamma", Postgres: true}, testbed.Options{Name: "alpha"}, testbed.Options{Name: "beta"})
+func TestThreeNodesPassOfWhichOneIsReplicated(t *testing.T) {
+	port := testenv.FreePort(t)
+	testenv.Valkey(t, port)
+	replicated := testbed.Options{Name: "gamma", Postgres: true, Linked: true, Flags: []string{"--valkey-url", fmt.Sprint("valkey://127.0.0.1:", port)}}
+	nodes := start(t, replicated, testbed.Options{Name: "alpha"}, testbed.Options{Name: "beta"})
+	nodes[0].Replica()
 	o := conformAll(t, nodes)
 	o.mustPass(t)
 	runs := map[string]bool{}
@@ -55,15 +59,6 @@ func TestThreeNodesPass(t *testing.T) {
 	if len(runs) != 3+6 {
 		t.Errorf("the checks ran on %v, want three nodes and six ordered pairs", runs)
 	}
-}
-
-func TestAReplicatedNodePasses(t *testing.T) {
-	port := testenv.FreePort(t)
-	testenv.Valkey(t, port)
-	nodes := start(t, testbed.Options{Name: "alpha"},
-		testbed.Options{Name: "beta", Postgres: true, Linked: true, Flags: []string{"--valkey-url", fmt.Sprint("valkey://127.0.0.1:", port)}})
-	nodes[1].Replica()
-	conformAll(t, nodes).mustPass(t)
 }
 
 func TestTwoNodesPassTwice(t *testing.T) {

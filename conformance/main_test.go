@@ -43,7 +43,7 @@ type outcome struct {
 // conform runs the command with admin keys in its variable.
 func conform(t *testing.T, binary, keys string, args ...string) *outcome {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), 8*time.Minute)
 	defer cancel()
 	file := filepath.Join(t.TempDir(), "junit.xml")
 	cmd := exec.CommandContext(ctx, binary, append([]string{"conformance", "--junit", file}, args...)...)

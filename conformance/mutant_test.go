@@ -27,7 +27,7 @@ func TestMutantsFail(t *testing.T) {
 		},
 		{
 			name: "skips approval", file: "federation/gate.go",
-			line: "case answer, admission != nil && admission.Standing == Approved:", mutation: "case MUTANT, answer, admission != nil && admission.Standing == Approved:",
+			line: "case answer, row != nil && row.Standing == Approved:", mutation: "case MUTANT, answer, row != nil && row.Standing == Approved:",
 			run: "^ADM-[137]$", want: []string{"ADM-1", "ADM-3", "ADM-7"},
 		},
 		{

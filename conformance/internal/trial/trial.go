@@ -18,7 +18,8 @@ const (
 	// Patience bounds one wait. It is three times the longest pause that the protocol lets a node make.
 	Patience = 30 * time.Second
 
-	checkLimit = 4 * Patience
+	// A check may make thousands of calls, to a node that is busy with all the other checks.
+	checkLimit = 10 * Patience
 )
 
 // T is a check in progress. Failf, Skipf and all that call them end the goroutine
@@ -45,18 +46,18 @@ type Outcome struct {
 // Run runs a check and then its clean-ups, which run even if ctx has ended.
 func Run(ctx context.Context, check func(*T)) Outcome {
 	t := &T{ID: "check-" + strings.ToLower(rand.Text()[:10])}
-	t.run(ctx, checkLimit, func() { check(t) })
+	t.run(ctx, func() { check(t) })
 	t.Step("cleaning up")
 	for _, cleanup := range slices.Backward(t.cleanups) {
-		t.run(context.WithoutCancel(ctx), Patience, cleanup)
+		t.run(context.WithoutCancel(ctx), cleanup)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.outcome
 }
 
-func (t *T) run(ctx context.Context, limit time.Duration, f func()) {
-	ctx, cancel := context.WithTimeout(ctx, limit)
+func (t *T) run(ctx context.Context, f func()) {
+	ctx, cancel := context.WithTimeout(ctx, checkLimit)
 	defer cancel()
 	t.mu.Lock()
 	t.ctx, t.cancel = ctx, cancel
