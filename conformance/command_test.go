@@ -72,11 +72,11 @@ func TestTwoNodesPassTwice(t *testing.T) {
 		}
 	}
 
-	second := conformAll(t, nodes, "--json")
+	second := conformAll(t, nodes, "--json", "--run", "^(ID|ADM|GRP)-") // which would trip over what the first had left
 	second.mustPass(t)
 	var report conformance.Report
-	if err := json.Unmarshal([]byte(second.stdout), &report); err != nil || report.Count(conformance.Passed) != first.junit.Tests {
-		t.Errorf("the JSON has %d passes (%v), want %d", report.Count(conformance.Passed), err, first.junit.Tests)
+	if err := json.Unmarshal([]byte(second.stdout), &report); err != nil || report.Count(conformance.Passed) != second.junit.Tests {
+		t.Errorf("the JSON has %d passes (%v), want %d", report.Count(conformance.Passed), err, second.junit.Tests)
 	}
 	for _, node := range nodes {
 		mustBeTidy(t, node)

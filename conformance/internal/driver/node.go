@@ -26,6 +26,7 @@ func NewClient(authorities *x509.CertPool) *http.Client {
 		Transport: &http.Transport{
 			TLSClientConfig:       &tls.Config{RootCAs: authorities, MinVersion: tls.VersionTLS12},
 			MaxIdleConnsPerHost:   32,
+			IdleConnTimeout:       3 * time.Second, // a node may close a spare connection just as a request is sent on it
 			ExpectContinueTimeout: 5 * time.Second,
 			DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
 				// Many resolvers do not know names under .localhost.
