@@ -103,6 +103,10 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 		}
 		a.Conversation.Opening = Opening{}
 	}
+	// A bare status fares as the opening that it follows, which may have been told to wait just now.
+	if refusal := in.admitted[admission{a.from.ID, a.to.OrgID, false}]; c == nil && !m.Answer && !opens && refusal != nil {
+		return refusal, nil
+	}
 	if !opens && (c == nil || !c.Relayed || !c.has(m.FromID) || !c.has(m.ToID) || m.Answer != (m.FromID == c.ResponderID)) {
 		return fault.NotFound.New("conversation_not_found", "%s and %s have no such conversation", a.from, a.to), nil
 	}

@@ -222,3 +222,23 @@ func TestRevokingAnAgentReturnsWhatItLeavesUndone(t *testing.T) {
 		alice.awaitTask(bob, begun, "FAILED")
 	})
 }
+
+func TestAnEndingWaitsWithTheOpeningThatItFollows(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.pair()
+		alice.arrives(alice.send(bob, "so that alpha knows bob"), "delivered")
+		bob.take()
+
+		// With beta down, both leave in one batch.
+		bob.site.stop()
+		carol := alice.site.agent("carol")
+		opener := carol.send(bob, "never mind")
+		conversation := "/conversations/" + opener.at("conversation_id")
+		carol.do("PATCH "+conversation+"/status", object{"status": "canceled"}).want(200)
+		bob.site.start()
+		carol.arrives(opener, "awaiting_approval")
+
+		bob.site.decide("approve", carol)
+		bob.await("GET "+conversation, "status", "canceled")
+	})
+}
