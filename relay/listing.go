@@ -52,12 +52,17 @@ func (in *Inboxes) List(ctx context.Context, agent *federation.Agent, l Listing)
 	if err != nil {
 		return nil, err
 	}
-	if page.Total, err = store.Value[int](db, `SELECT COUNT(*) FROM messages WHERE `+condition, agent.ID, l.Type); err != nil {
-		return nil, err
-	}
+	// Only what lies outside the page is counted, so that the total agrees with it whatever arrives meanwhile.
+	page.Total = len(messages)
 	if len(messages) > 0 {
-		oldest := messages[len(messages)-1].Seq
-		if page.More, err = store.Exists(db, `SELECT 1 FROM messages WHERE `+condition+` AND seq < $3`, agent.ID, l.Type, oldest); err != nil {
+		older, err := store.Value[int](db, `SELECT COUNT(*) FROM messages WHERE `+condition+` AND seq < $3`, agent.ID, l.Type, messages[len(messages)-1].Seq)
+		if page.Total, page.More = page.Total+older, older > 0; err != nil {
+			return nil, err
+		}
+	}
+	if l.Before > 0 {
+		newer, err := store.Value[int](db, `SELECT COUNT(*) FROM messages WHERE `+condition+` AND seq >= $3`, agent.ID, l.Type, l.Before)
+		if page.Total += newer; err != nil {
 			return nil, err
 		}
 	}

@@ -3,6 +3,7 @@ package node_test
 import (
 	"bufio"
 	"fmt"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -159,4 +160,23 @@ func TestAPageOfALogEndsOnceItIsTheLargestAllowed(t *testing.T) {
 		bob.answer(sent.at("id"), object{"payload": large}).want(201)
 	}
 	alice.do("GET /conversations/"+sent.at("conversation_id")+"/messages", nil).want(200, "messages.#", "3")
+}
+
+func TestAnInboxsTotalAgreesWithItsPageWhileMessagesArrive(t *testing.T) {
+	near(t, func(_ *world, alice, bob *actor) {
+		const messages = 90
+		var sending sync.WaitGroup
+		defer sending.Wait()
+		sending.Go(func() {
+			for i := range messages {
+				alice.send(bob, i)
+			}
+		})
+		page := bob.site.w.until("total", strconv.Itoa(messages), func() *reply {
+			r := bob.do("GET /agents/me/messages?limit=100", nil)
+			return r.want(200, "items.#", r.at("total"))
+		})
+		first := bob.do("GET /agents/me/messages?limit=40", nil).want(200, "total", page.at("total"))
+		bob.do("GET /agents/me/messages?limit=40&cursor="+first.at("next_cursor"), nil).want(200, "total", page.at("total"), "items.0.payload", "49")
+	})
 }
