@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -65,18 +66,22 @@ func TestTwoNodesPassTwice(t *testing.T) {
 	nodes := start(t, testbed.Options{Name: "alpha"}, testbed.Options{Name: "beta"})
 	first := conformAll(t, nodes)
 	first.mustPass(t)
+	again, repeated := regexp.MustCompile("^(ID|ADM|GRP)-"), 0 // which would trip over what the first run had left
 	for _, check := range checks.All() {
 		runs := len(check.Subjects([]*driver.Node{{}, {}}))
+		if again.MatchString(check.Rule) {
+			repeated += runs
+		}
 		if runs < 2 || !strings.Contains(first.stdout, fmt.Sprintf("%d/%d     %s\n", runs, runs, check.Name)) {
 			t.Errorf("the table does not show %d passes of %q, with two at least", runs, check.Name)
 		}
 	}
 
-	second := conformAll(t, nodes, "--json", "--run", "^(ID|ADM|GRP)-") // which would trip over what the first had left
+	second := conformAll(t, nodes, "--json", "--run", again.String())
 	second.mustPass(t)
 	var report conformance.Report
-	if err := json.Unmarshal([]byte(second.stdout), &report); err != nil || report.Count(conformance.Passed) != second.junit.Tests {
-		t.Errorf("the JSON has %d passes (%v), want %d", report.Count(conformance.Passed), err, second.junit.Tests)
+	if err := json.Unmarshal([]byte(second.stdout), &report); err != nil || report.Count(conformance.Passed) != repeated {
+		t.Errorf("the JSON has %d passes (%v), want %d", report.Count(conformance.Passed), err, repeated)
 	}
 	for _, node := range nodes {
 		mustBeTidy(t, node)

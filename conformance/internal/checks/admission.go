@@ -29,7 +29,8 @@ func admissionChecks() []Check {
 
 func recordsStrangers(s *scene) {
 	needStrangers(s.T, s.node, s.peer.Host)
-	items := s.series("1", "2")
+	items := s.series("1", "2", "")
+	items[2].Type, items[2].Content, items[2].Status = "", protocol.Content{}, protocol.Status{State: canceled, Version: 1}
 	for range 2 {
 		s.post(protocol.Pending, items...)
 		s.inboxIs()
