@@ -16,6 +16,7 @@ import (
 // A new table fails this test until its package declares it to the registry's Holdings.
 func TestErasureCoversOrExemptsEveryTable(t *testing.T) {
 	each(t, func(w *world) {
+		w.inProcess()
 		alpha := w.node("alpha")
 		if tables, err := alpha.Unaccounted(w.Context()); len(tables) > 0 || err != nil {
 			w.Fatalf("an organisation's erasure neither covers nor exempts %v: %v", tables, err)

@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"os/exec"
 	"runtime"
 	"strconv"
 	"strings"
@@ -54,12 +55,13 @@ func each(t *testing.T, test func(*world)) {
 	storetest.Each(t, func(t *testing.T, engine storetest.Engine) { test(newWorld(t, engine)) })
 }
 
-// site is a node, running in this process.
+// site is a node, running in this process unless -binary is given.
 type site struct {
 	*node.Node
 	w        *world
 	settings node.Settings
 	database string
+	process  *exec.Cmd // set while it runs from -binary
 
 	mu  sync.Mutex
 	log bytes.Buffer
@@ -104,6 +106,10 @@ func (w *world) pair() (alice, bob *actor) {
 
 func (s *site) start() {
 	s.w.Helper()
+	if *binary != "" {
+		s.spawn()
+		return
+	}
 	var err error
 	if s.Node, err = node.Start(s.w.Context(), s.settings, slog.New(slog.NewTextHandler(s, &slog.HandlerOptions{Level: slog.LevelDebug}))); err != nil {
 		s.w.Fatal(err)
@@ -112,7 +118,11 @@ func (s *site) start() {
 
 func (s *site) stop() {
 	s.w.http.CloseIdleConnections()
-	if err := s.Stop(); err != nil {
+	stop := s.end
+	if *binary == "" {
+		stop = s.Stop
+	}
+	if err := stop(); err != nil {
 		s.w.Error(err)
 	}
 }

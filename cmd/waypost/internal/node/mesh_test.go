@@ -102,6 +102,7 @@ func TestShutdownUpgradeAndGUI(t *testing.T) {
 			w.Errorf("it leads to %q", to)
 		}
 		alice.mesh("POST /shutdown", nil).want(403)
+		w.inProcess()
 		alice.site.admin().mesh("POST /shutdown", nil).want(200)
 		if err := <-alice.site.Failed(); err != nil {
 			w.Error(err)
