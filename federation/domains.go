@@ -46,7 +46,7 @@ func (r *Registry) refuseBlocked(rules domainRules, hosts []did.Host) error {
 	for _, rule := range rules {
 		name, _, _ := strings.Cut(rule.Domain, ":")
 		for _, host := range hosts {
-			if rule.Rule != Block || !strings.HasSuffix(host.Name(), name) {
+			if rule.Rule != Block || host == r.config.Domain || !strings.HasSuffix(host.Name(), name) {
 				continue
 			}
 			if blocked, err := did.ParseHost(rule.Domain); err == nil && blocked.Covers(host) {
@@ -107,6 +107,9 @@ func (g *Gate) SetRule(ctx context.Context, by *Principal, domain string, rule R
 	host, err := ruleHost(by, "update", domain)
 	if err != nil {
 		return nil, err
+	}
+	if own, err := g.registry.serves(ctx, host); err != nil || (own && rule == Block) {
+		return nil, cmp.Or[error](err, fault.Invalid.New("invalid_domain", "%s is this node's own domain; revoke an agent or erase an organisation instead", host))
 	}
 	row := &DomainRule{Domain: host.String(), Rule: rule, CreatedAt: store.Now()}
 	// Their locks order this after any message of theirs that is being judged under the old rules.

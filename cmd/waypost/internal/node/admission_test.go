@@ -256,3 +256,13 @@ func TestABlockStopsWhatIsQueuedForAnOrganisationOnItsOwnDomain(t *testing.T) {
 		alice.arrives(sent, "failed").want(200, "delivery.code", "domain_blocked")
 	})
 }
+
+func TestANodeCannotBlockItself(t *testing.T) {
+	each(t, func(w *world) {
+		alice, _ := w.pair()
+		admin := alice.site.admin()
+		admin.do("PUT /admin/domains/"+alice.site.settings.Domain, object{"rule": "block"}).want(400, "detail", "~own domain")
+		admin.do("PUT /admin/domains/localhost", object{"rule": "block"}).want(200)
+		admin.do("POST /admin/doctor", object{}).want(200, "items.0.check", "DNS", "items.0.result", "ok")
+	})
+}
