@@ -7,8 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/google/uuid"
-
 	"waypost/a2a/wire"
 	"waypost/federation"
 	"waypost/internal/codec"
@@ -61,7 +59,7 @@ func (b *Bridge) submit(ctx context.Context, call *Call, params *wire.SendReques
 	if err != nil {
 		return nil, err
 	}
-	opening.ContextID = cmp.Or(message.ContextID, uuid.Must(uuid.NewV7()).String())
+	opening.ContextID = cmp.Or(message.ContextID, codec.NewID())
 	sent, err := b.relay.Post.SendTo(ctx, call.By, agent, opening, draft)
 	if err != nil {
 		return nil, err

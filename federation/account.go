@@ -12,6 +12,7 @@ import (
 	"github.com/uptrace/bun"
 
 	"waypost/federation/internal/password"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -37,8 +38,6 @@ type Account struct {
 
 var accountNameSyntax = regexp.MustCompile(`^[a-z0-9][a-z0-9._@+-]{0,253}$`)
 
-func fold(name string) string { return strings.ToLower(strings.TrimSpace(name)) }
-
 // NewAccount describes an account to add.
 type NewAccount struct {
 	Name, Password, Description string
@@ -47,7 +46,7 @@ type NewAccount struct {
 
 // AddAccount adds an account with a password.
 func (r *Registry) AddAccount(ctx context.Context, by *Principal, spec NewAccount) (*Account, error) {
-	a := &Account{ID: uuid.NewString(), Name: fold(spec.Name), Description: spec.Description, Active: true, CreatedAt: store.Now(), UpdatedAt: store.Now()}
+	a := &Account{ID: uuid.NewString(), Name: codec.Fold(spec.Name), Description: spec.Description, Active: true, CreatedAt: store.Now(), UpdatedAt: store.Now()}
 	if spec.Org != "" || !by.May("create", "service-accounts", "") {
 		org, err := r.OrgFor(ctx, by, spec.Org, "create", "service-accounts")
 		if err != nil {
@@ -66,7 +65,7 @@ func (r *Registry) AddAccount(ctx context.Context, by *Principal, spec NewAccoun
 		return nil, err
 	}
 	err = r.db.Write(ctx, store.Locks{a.OrgID}, func(tx *store.Tx) error {
-		if full, err := store.Exists(tx, `SELECT 1 FROM accounts WHERE org_id = $1 LIMIT 1 OFFSET $2`, a.OrgID, maxAccounts-1); full || err != nil {
+		if full, err := store.Full(tx, maxAccounts, `accounts WHERE org_id = $1`, a.OrgID); full || err != nil {
 			return cmp.Or[error](err, fault.Forbidden.New("quota_exceeded", "an organisation is limited to %d accounts", maxAccounts))
 		}
 		if err := store.Insert(tx, a); err != nil {
@@ -90,7 +89,7 @@ func (r *Registry) Accounts(ctx context.Context, by *Principal) ([]*Account, err
 }
 
 func accountNamed(db store.Reader, name string) (*Account, error) {
-	a, err := store.Maybe[Account](db, `WHERE $1 IN (id, name)`, fold(name))
+	a, err := store.Maybe[Account](db, `WHERE $1 IN (id, name)`, codec.Fold(name))
 	if a == nil && err == nil {
 		err = fault.NotFound.New("account_not_found", "there is no account %.80q", name)
 	}
@@ -153,7 +152,7 @@ func (r *Registry) DeleteAccount(ctx context.Context, by *Principal, name string
 // SetPassword changes an account's password, which ends its tokens. Its owner must give the current one; so must anyone who gives one at all.
 func (r *Registry) SetPassword(ctx context.Context, by *Principal, name, current, next, network string) (err error) {
 	a := by.account
-	own := a != nil && (a.ID == fold(name) || a.Name == fold(name))
+	own := a != nil && (a.ID == codec.Fold(name) || a.Name == codec.Fold(name))
 	if !own {
 		if a, err = r.Account(ctx, by, name, "update"); err == nil {
 			err = by.mustOutrank(r.db.Read(ctx), a)

@@ -8,6 +8,7 @@ import (
 	"github.com/google/uuid"
 
 	"waypost/did"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 )
 
@@ -128,7 +129,7 @@ func (a Address) String() string {
 
 // ParseName folds a new agent's name and holds it to rine's grammar.
 func ParseName(text string) (string, error) {
-	name := strings.ToLower(strings.TrimSpace(text))
+	name := codec.Fold(text)
 	if len(name) > maxNameLength || !nameSyntax.MatchString(name) {
 		return "", fault.Invalid.New("invalid_name", "%.80q is not a name: use 1 to 200 letters, digits and inner hyphens", text)
 	}

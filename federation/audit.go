@@ -60,11 +60,3 @@ func (r *Registry) ScopesIn(ctx context.Context, by *Principal, name, verb, reso
 	}
 	return []string{org.ID}, nil
 }
-
-// Slug returns the slug of the organisation with an id, or "" if there is none such.
-func (r *Registry) Slug(ctx context.Context, orgID string) string {
-	if org, err := r.Org(ctx, orgID); err == nil {
-		return org.Slug
-	}
-	return ""
-}

@@ -138,7 +138,7 @@ func (c *Contact) store(tx *store.Tx) error {
 		return fault.TooLarge.New("too_large", "a contact's label, machines and revocations are limited to 16 KiB")
 	}
 	if c.AddedAt == 0 {
-		if full, err := store.Exists(tx, `SELECT 1 FROM contacts WHERE agent_id = $1 LIMIT 1 OFFSET $2`, c.AgentID, maxContacts-1); full || err != nil {
+		if full, err := store.Full(tx, maxContacts, `contacts WHERE agent_id = $1`, c.AgentID); full || err != nil {
 			return cmp.Or[error](err, fault.Forbidden.New("quota_exceeded", "an agent is limited to %d contacts", maxContacts))
 		}
 		c.AddedAt = store.Now()

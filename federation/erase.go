@@ -11,6 +11,7 @@ import (
 	"waypost/internal/holdings"
 	"waypost/internal/secret"
 	"waypost/internal/store"
+	"waypost/internal/wake"
 )
 
 const exportInterval = time.Hour
@@ -80,9 +81,7 @@ func (r *Registry) Export(ctx context.Context, by *Principal, name string) (func
 			if err != nil || due > 0 {
 				return err
 			}
-			f := fault.Limited.New("rate_limited", "the limit is one export an hour")
-			f.RetryAfter = org.ExportedAt.Add(exportInterval).Sub(store.Now())
-			return f
+			return fault.Limited.New("rate_limited", "the limit is one export an hour").After(org.ExportedAt.Add(exportInterval).Sub(store.Now()))
 		})
 	}
 	if err == nil {
@@ -173,9 +172,7 @@ func (r *Registry) FinishErasures(ctx context.Context) {
 		if err != nil && ctx.Err() == nil {
 			r.log.Warn("cannot finish erasing an organisation; trying again in a minute", "error", err)
 		}
-		select {
-		case <-time.After(interval):
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, interval) {
 			return
 		}
 	}

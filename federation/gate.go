@@ -39,7 +39,7 @@ type admission struct {
 	DecidedAt store.Time
 }
 
-// Refusal returns why the agent is not let in, or nil if it is.
+// refusal returns why the agent is not let in, or nil if it is.
 func (a *admission) refusal(agent *Agent) error {
 	switch {
 	case a.Standing == Approved:
@@ -145,9 +145,7 @@ func pendingFull(db store.Reader, orgID, origin string) (refusal, err error) {
 	if !full {
 		return nil, err
 	}
-	f := fault.Limited.New("too_many_pending", "too many agents await approval here: the limits are %d in all and %d from one node", maxPending, maxPendingPerOrigin)
-	f.RetryAfter = time.Minute
-	return f, nil
+	return fault.Limited.New("too_many_pending", "too many agents await approval here: the limits are %d in all and %d from one node", maxPending, maxPendingPerOrigin).After(time.Minute), nil
 }
 
 func save(tx *store.Tx, agent *Agent, orgID string, standing Standing, reason string) error {

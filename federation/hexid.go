@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
-	"strings"
 
 	"github.com/google/uuid"
 
@@ -30,7 +29,7 @@ func HexID(id string) string {
 
 // ParseHex returns text in lower case if it is 64 hex digits, and also the UUID that it is the HexID of, if any.
 func ParseHex(text string) (digits, id string) {
-	digits = strings.ToLower(strings.TrimSpace(text))
+	digits = codec.Fold(text)
 	data, err := hex.DecodeString(digits)
 	if err != nil || len(data) != sha256.Size {
 		return "", ""

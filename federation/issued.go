@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/uptrace/bun"
 
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/secret"
 	"waypost/internal/store"
@@ -129,7 +130,7 @@ func (r *Registry) RevokeKey(ctx context.Context, by *Principal, id string) erro
 		return err
 	}
 	return r.db.Write(ctx, nil, func(tx *store.Tx) error {
-		c, err := store.Maybe[Credential](tx, `WHERE id = $1 AND kind <> ''`, fold(id))
+		c, err := store.Maybe[Credential](tx, `WHERE id = $1 AND kind <> ''`, codec.Fold(id))
 		if c == nil || !by.May("delete", "keys", c.OrgID) {
 			return cmp.Or[error](err, fault.NotFound.New("key_not_found", "there is no key %.60q", id))
 		}

@@ -2,6 +2,7 @@ package federation
 
 import (
 	"context"
+	"strconv"
 	"strings"
 
 	"waypost/federation/directory"
@@ -43,7 +44,7 @@ func (s *searchable) listing(agent *Agent, org *Org) *directory.Listing {
 	l.Facets = map[string][]string{
 		"category": s.Rine.Categories, "tag": l.Tags, "language": s.Rine.Languages, "message_type": s.Rine.MessageTypes,
 		"jurisdiction": {s.Rine.Jurisdiction}, "pricing_model": {s.Rine.Pricing}, "org_id": {org.ID},
-		"verified": {map[bool]string{true: "true", false: "false"}[org.Verified()]},
+		"verified": {strconv.FormatBool(org.Verified())},
 	}
 	return l
 }

@@ -57,7 +57,7 @@ func (r *Registry) admitAccount(ctx context.Context, a *Account) (*Login, error)
 
 // checkPassword counts a failure before it knows of one, so that guesses made at once all count. Names that do not exist fare the same.
 func (r *Registry) checkPassword(ctx context.Context, name, given, network string) (*Account, error) {
-	fromOne, fromAll := secret.Hash(fold(name)+" "+network), secret.Hash(fold(name))
+	fromOne, fromAll := secret.Hash(codec.Fold(name)+" "+network), secret.Hash(codec.Fold(name))
 	if err := r.db.Write(ctx, store.Locks{fromAll}, func(tx *store.Tx) error {
 		if err := cmp.Or(pace(tx, fromOne, failuresFromOne), pace(tx, fromAll, failuresFromAll)); err != nil {
 			return err
@@ -67,7 +67,7 @@ func (r *Registry) checkPassword(ctx context.Context, name, given, network strin
 	}); err != nil {
 		return nil, err
 	}
-	a, err := store.Maybe[Account](r.db.Read(ctx), `WHERE name = $1 AND active`, fold(name))
+	a, err := store.Maybe[Account](r.db.Read(ctx), `WHERE name = $1 AND active`, codec.Fold(name))
 	if err != nil {
 		return nil, err
 	}
@@ -80,9 +80,7 @@ func (r *Registry) checkPassword(ctx context.Context, name, given, network strin
 func pace(db store.Reader, hash string, allowed int) error {
 	last, err := store.Value[store.Time](db, `SELECT COALESCE(MAX(tried_at), 0) FROM logins WHERE hash = $1 AND failures >= $2`, hash, allowed)
 	if wait := last.Add(loginPause).Sub(store.Now()); wait > 0 {
-		f := fault.Limited.New("too_many_logins", "too many logins under this name have failed; try again in a minute")
-		f.RetryAfter = wait
-		return f
+		return fault.Limited.New("too_many_logins", "too many logins under this name have failed; try again in a minute").After(wait)
 	}
 	return err
 }
@@ -114,7 +112,7 @@ func (r *Registry) LogInAs(ctx context.Context, who *external.Identity) (*Login,
 		if a, err = store.Maybe[Account](tx, `WHERE issuer = $1 AND issuer <> '' AND subject = $2`, who.Issuer, who.Subject); a != nil || err != nil {
 			return err
 		}
-		a = &Account{ID: uuid.NewString(), Name: fold(who.Email), Active: true, Issuer: who.Issuer, Subject: who.Subject, CreatedAt: store.Now(), UpdatedAt: store.Now()}
+		a = &Account{ID: uuid.NewString(), Name: codec.Fold(who.Email), Active: true, Issuer: who.Issuer, Subject: who.Subject, CreatedAt: store.Now(), UpdatedAt: store.Now()}
 		// A name never leads to an account that exists: only the issuer and subject do.
 		if taken, err := store.Exists(tx, `SELECT 1 FROM accounts WHERE name = $1`, a.Name); err != nil {
 			return err

@@ -32,7 +32,7 @@ const (
 
 // ParsePolicy parses a policy's name.
 func ParsePolicy(s string) (Policy, error) {
-	policy := Policy(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(s)), "-", "_"))
+	policy := Policy(strings.ReplaceAll(codec.Fold(s), "-", "_"))
 	if policy != Open && policy != ApprovalRequired {
 		return "", fault.Invalid.New("invalid_policy", "%.40q is not a policy: use open or approval_required", s)
 	}
@@ -106,7 +106,7 @@ func (r *Registry) CreateOrg(ctx context.Context, by *Principal, spec NewOrg) (*
 }
 
 func (r *Registry) draftOrg(spec NewOrg) (*Org, error) {
-	slug := strings.ToLower(strings.TrimSpace(spec.Slug))
+	slug := codec.Fold(spec.Slug)
 	if len(slug) > maxSlugLength || !nameSyntax.MatchString(slug) {
 		return nil, fault.Invalid.New("invalid_slug", "%.80q is not a slug: use 1 to 63 letters, digits and inner hyphens", spec.Slug)
 	}
@@ -171,11 +171,19 @@ func (r *Registry) Org(ctx context.Context, name string) (*Org, error) {
 
 func (r *Registry) org(db store.Reader, name string) (*Org, error) {
 	org, err := store.First(store.Cached[Org](db,
-		`WHERE (id = $1 OR slug = $1) AND erased_at = 0 ORDER BY id = $1 DESC LIMIT 1`, strings.ToLower(strings.TrimSpace(name))))
+		`WHERE (id = $1 OR slug = $1) AND erased_at = 0 ORDER BY id = $1 DESC LIMIT 1`, codec.Fold(name)))
 	if org == nil && err == nil {
 		err = fault.NotFound.New("org_not_found", "this node has no organisation %.80q", name)
 	}
 	return org, err
+}
+
+// Slug returns the slug of the organisation with an id, or "" if there is none such.
+func (r *Registry) Slug(ctx context.Context, orgID string) string {
+	if org, err := r.Org(ctx, orgID); err == nil {
+		return org.Slug
+	}
+	return ""
 }
 
 // OrgAt returns the organisation on a domain, or nil if the domain is not this node's.

@@ -170,9 +170,7 @@ func (a Allowance) Spend(tx *store.Tx) error {
 			return err
 		}
 		if spent == 0 {
-			f := overQuota(fault.Limited, org, MaxDailyMessages)
-			f.RetryAfter = today().Add(day).Sub(store.Now())
-			return f
+			return overQuota(fault.Limited, org, MaxDailyMessages).After(today().Add(day).Sub(store.Now()))
 		}
 	}
 	if a.active == nil {

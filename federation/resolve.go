@@ -105,9 +105,7 @@ func (r *Registry) spendOnStranger() error {
 	if r.strangers.Allow() {
 		return nil
 	}
-	f := fault.Limited.New("too_many_lookups", "this node is looking up too many strangers; try again shortly")
-	f.RetryAfter = time.Second
-	return f
+	return fault.Limited.New("too_many_lookups", "this node is looking up too many strangers; try again shortly").After(time.Second)
 }
 
 func (a *Agent) fresh() bool { return store.Now().Sub(a.CheckedAt) < shadowLifetime }
@@ -200,9 +198,7 @@ func lookupFault(err error, subject fmt.Stringer, final fault.Kind, code string)
 	if !errors.Is(err, did.ErrUnreachable) {
 		return err
 	}
-	f := fault.Unavailable.New("peer_unreachable", "cannot look up %s just now: %v", subject, err)
-	f.RetryAfter = 5 * time.Second
-	return f
+	return fault.Unavailable.New("peer_unreachable", "cannot look up %s just now: %v", subject, err).After(5 * time.Second)
 }
 
 // resolveSigner returns the agent that has proven a DID, from a document no older than its row allows.

@@ -39,14 +39,14 @@ func (r *Registry) AddRole(ctx context.Context, by *Principal, name, description
 	for _, rule := range rules {
 		for _, list := range [][]string{rule.Groups, rule.Resources, rule.Verbs} {
 			for i, word := range list {
-				list[i] = fold(word)
+				list[i] = codec.Fold(word)
 			}
 		}
 	}
 	if err := cmp.Or(by.Must("create", "roles", ""), by.mustHold(grant{"", rules})); err != nil {
 		return nil, err
 	}
-	role := &Role{ID: uuid.NewString(), Name: fold(name), Description: description, CreatedAt: store.Now(), Rules: store.JSON[[]Permission]{V: rules}}
+	role := &Role{ID: uuid.NewString(), Name: codec.Fold(name), Description: description, CreatedAt: store.Now(), Rules: store.JSON[[]Permission]{V: rules}}
 	if !roleSyntax.MatchString(role.Name) || uuid.Validate(role.Name) == nil {
 		return nil, fault.InvalidField("name", "must be up to 100 letters, digits and . _ : -")
 	}
@@ -79,7 +79,7 @@ func (r *Registry) Role(ctx context.Context, by *Principal, name string) (*Role,
 }
 
 func roleNamed(db store.Reader, name string) (*Role, error) {
-	role, err := store.Maybe[Role](db, `WHERE $1 IN (id, name)`, fold(name))
+	role, err := store.Maybe[Role](db, `WHERE $1 IN (id, name)`, codec.Fold(name))
 	if role == nil && err == nil {
 		err = fault.NotFound.New("role_not_found", "there is no role %.80q", name)
 	}
@@ -185,7 +185,7 @@ func (r *Registry) Binding(ctx context.Context, by *Principal, id, verb string) 
 	if _, err := by.Scopes(verb, "role-bindings"); err != nil {
 		return nil, err
 	}
-	b, err := store.First(bindingsWhere(r.db.Read(ctx), cmp.Or(fold(id), "none")))
+	b, err := store.First(bindingsWhere(r.db.Read(ctx), cmp.Or(codec.Fold(id), "none")))
 	if b == nil {
 		return nil, cmp.Or[error](err, fault.NotFound.New("binding_not_found", "there is no binding %.60q", id))
 	}

@@ -59,8 +59,7 @@ func (r *Registry) CountRequest(ctx context.Context, by *Principal, plan Plan) (
 		return err
 	})
 	if reset = hour.Add(time.Hour).Sub(store.Now()); err == nil && used > plan.Hourly {
-		f := fault.Limited.New("rate_limited", "the limit of the %s tier is %d requests an hour", plan.Name, plan.Hourly)
-		f.RetryAfter, err = reset, f
+		err = fault.Limited.New("rate_limited", "the limit of the %s tier is %d requests an hour", plan.Name, plan.Hourly).After(reset)
 	}
 	return max(plan.Hourly-used, 0), reset, err
 }
@@ -96,7 +95,7 @@ func (r *Registry) IssueRoleKey(ctx context.Context, by *Principal, spec NewRole
 	}
 	var key string
 	err = r.db.Write(ctx, store.Locks{org.ID}, func(tx *store.Tx) error {
-		full, err := store.Exists(tx, `SELECT 1 FROM credentials WHERE org_id = $1 AND tier > 0 LIMIT 1 OFFSET $2`, org.ID, maxRoleKeys-1)
+		full, err := store.Full(tx, maxRoleKeys, `credentials WHERE org_id = $1 AND tier > 0`, org.ID)
 		if full {
 			return fault.Forbidden.New("quota_exceeded", "an organisation is limited to %d keys with roles, revoked ones included", maxRoleKeys)
 		}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"waypost/did"
+	"waypost/internal/codec"
 	"waypost/internal/store"
 )
 
@@ -38,7 +39,7 @@ func (r *Registry) Roster(ctx context.Context, by *Principal, q RosterQuery) ([]
 	db := r.db.Read(ctx)
 	rows, err := store.Values[struct{ ID, OrgID, Standing, Reason string }](db,
 		source+` AND ($2 = '' OR replace(handle || ' ' || lower(did), $2, '') <> handle || ' ' || lower(did)) ORDER BY handle, id, 2 LIMIT $3 OFFSET $4`,
-		reach, fold(q.Text), q.Limit, q.Offset)
+		reach, codec.Fold(q.Text), q.Limit, q.Offset)
 	entries := make([]*Entry, len(rows))
 	for i, row := range rows {
 		entries[i] = &Entry{OrgID: row.OrgID, Standing: Standing(row.Standing), Reason: row.Reason}

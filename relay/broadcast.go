@@ -56,7 +56,7 @@ func (b *Broadcasts) Compose(ctx context.Context, by *federation.Principal, from
 	if err != nil {
 		return nil, nil, err
 	}
-	m.ID, m.ConversationID, m.State, m.Source, m.OwnCopy = cmp.Or(d.chosenID(from.ID), newID()), forum.ID, posted, forum.Handle, ""
+	m.ID, m.ConversationID, m.State, m.Source, m.OwnCopy = cmp.Or(d.chosenID(from.ID), codec.NewID()), forum.ID, posted, forum.Handle, ""
 	sent, speech := &Sent{Letter: Letter{Message: m, From: from, To: to, Forum: &forum}}, &Speech{Type: m.Type, Content: m.Encoded}
 	existing, _, err := place(b.db.Read(ctx), from.ID, m.ID)
 	if existing == nil {
@@ -79,7 +79,7 @@ func (b *Broadcasts) Spread(tx *store.Tx, forum Forum, author *federation.Agent,
 		return err
 	}
 	if existing != nil {
-		free = newID()
+		free = codec.NewID()
 	}
 	now := store.Now()
 	post := &Message{
@@ -113,12 +113,12 @@ func (b *Broadcasts) Spread(tx *store.Tx, forum Forum, author *federation.Agent,
 }
 
 func (b *Broadcasts) copy(tx *store.Tx, post *Message, readerID string, relayed bool) error {
-	c := new(Opening).conversation(newID(), post.FromID, readerID, relayed, post.CreatedAt)
+	c := new(Opening).conversation(codec.NewID(), post.FromID, readerID, relayed, post.CreatedAt)
 	if err := store.Insert(tx, c); err != nil {
 		return err
 	}
 	return b.append(tx, c, c, &Message{
-		ID: newID(), OriginID: post.OriginID, PostSeq: post.Seq, ConversationID: c.ID, FromID: post.FromID, ToID: readerID,
+		ID: codec.NewID(), OriginID: post.OriginID, PostSeq: post.Seq, ConversationID: c.ID, FromID: post.FromID, ToID: readerID,
 		Type: post.Type, Source: post.Source, CreatedAt: post.CreatedAt,
 	})
 }

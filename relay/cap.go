@@ -36,9 +36,7 @@ func (l *ledger) overCap(tx *store.Tx, from *federation.Agent, m *Message, named
 		if full, err := store.Exists(tx, untaken, m.ToID, s.fromID, s.source, s.limit-1); err != nil {
 			return nil, err
 		} else if full {
-			f := fault.Limited.New("inbox_full", "the recipient has not yet taken %d messages from %s, which is the limit", s.limit, s.whom)
-			f.RetryAfter = 10 * time.Second
-			return f, nil
+			return fault.Limited.New("inbox_full", "the recipient has not yet taken %d messages from %s, which is the limit", s.limit, s.whom).After(10 * time.Second), nil
 		}
 	}
 	return nil, nil

@@ -100,14 +100,3 @@ func (c *Content) check(kind string, encoded []byte) error {
 }
 
 func printable(s string) bool { return !strings.ContainsFunc(s, unicode.IsControl) }
-
-// tidy makes another node's words fit to store and show.
-func tidy(s string, limit int) string {
-	s = strings.ToValidUTF8(s[:min(len(s), limit)], "")
-	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
-			return ' '
-		}
-		return r
-	}, s)
-}

@@ -3,7 +3,6 @@ package relay
 import (
 	"encoding/json"
 
-	"github.com/google/uuid"
 	"github.com/uptrace/bun"
 
 	"waypost/internal/codec"
@@ -55,7 +54,7 @@ func (o *Opening) check() error {
 	switch {
 	case len(o.ContextID) > maxContextID || !printable(o.ContextID):
 		return fault.Invalid.New("invalid_context", "a context id is up to 255 bytes without control characters")
-	case o.ParentID != "" && !isID(o.ParentID):
+	case o.ParentID != "" && !codec.IsID(o.ParentID):
 		return fault.Invalid.New("invalid_id", "the parent conversation's id must be a UUID")
 	case len(o.Metadata) > maxMetadata || !codec.ObjectOrAbsent(o.Metadata):
 		return fault.Invalid.New("invalid_metadata", "a conversation's metadata must be an object of at most 4 KiB")
@@ -102,13 +101,4 @@ func loadConversation(db store.Reader, id string) (*Conversation, error) {
 
 func conversationNotFound(id string) error {
 	return fault.NotFound.New("conversation_not_found", "there is no conversation %.60q that this caller is part of", id)
-}
-
-// newID returns an id that sorts by time, which keeps indexes compact.
-func newID() string { return uuid.Must(uuid.NewV7()).String() }
-
-// isID reports whether s is a UUID in its lower-case form.
-func isID(s string) bool {
-	id, err := uuid.Parse(s)
-	return err == nil && id.String() == s
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -71,7 +70,7 @@ func (l *ledger) announce(tx *store.Tx, agent *federation.Agent, standing federa
 			return err
 		}
 	}
-	return l.stage(tx, agent, &item{Kind: kindDecision, ID: newID(), To: agent.Web(), Standing: string(standing)}, &outbox.Entry{})
+	return l.stage(tx, agent, &item{Kind: kindDecision, ID: codec.NewID(), To: agent.Web(), Standing: string(standing)}, &outbox.Entry{})
 }
 
 // bounce tells a sender's node that a message failed after it had arrived.
@@ -81,7 +80,7 @@ func (l *ledger) bounce(tx *store.Tx, m *Message, code, detail string) error {
 		return err
 	}
 	sender, recipient := letter.From, letter.To
-	it := &item{Kind: kindBounce, ID: newID(), From: recipient.Web(), To: sender.Web(), MessageID: m.wireID(), Code: code, Detail: detail}
+	it := &item{Kind: kindBounce, ID: codec.NewID(), From: recipient.Web(), To: sender.Web(), MessageID: m.wireID(), Code: code, Detail: detail}
 	return l.stage(tx, sender, it, &outbox.Entry{Sender: recipient.ID})
 }
 
@@ -113,11 +112,11 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 	}
 	inbox, err := c.registry.InboxOf(ctx, node)
 	if err != nil {
-		return nil, errors.New(fault.From(err).Message)
+		return nil, fault.Public(err)
 	}
 	body, err := c.batch(ctx, destination, entries)
 	if err != nil {
-		return nil, errors.New(fault.From(err).Message)
+		return nil, fault.Public(err)
 	}
 	res, err := c.post(ctx, node, inbox, body, batchLimits(entries))
 	if err != nil {
@@ -151,7 +150,7 @@ func (c courier) call(ctx context.Context, node did.Web, inbox, media string, bo
 	req.Header.Set("Content-Type", media)
 	req.Header["Idempotency-Key"] = nil // lets net/http resend on a connection that had been closed
 	if err := c.registry.Sign(req, body); err != nil {
-		return nil, errors.New(fault.From(err).Message)
+		return nil, fault.Public(err)
 	}
 	res, err := c.client.Do(req, limits)
 	if err != nil {
@@ -168,7 +167,7 @@ func (c courier) refuseBlocked(ctx context.Context, entries []*outbox.Entry) ([]
 	}
 	blocked, err := c.registry.Blocked(ctx, recipients)
 	if err != nil {
-		return nil, errors.New(fault.From(err).Message)
+		return nil, fault.Public(err)
 	}
 	if len(blocked) == 0 {
 		return nil, nil
@@ -214,7 +213,7 @@ func readReceipt(node did.Web, body []byte, entries []*outbox.Entry) ([]outbox.O
 	}
 	outcomes := make([]outbox.Outcome, len(entries))
 	for i, v := range receipt.Verdicts {
-		outcomes[i] = outbox.Outcome{Verdict: home.Delay(entries[i], v.Code), Code: tidy(v.Code, maxCode), Detail: tidy(v.Detail, maxDetail)}
+		outcomes[i] = outbox.Outcome{Verdict: home.Delay(entries[i], v.Code), Code: codec.Tidy(v.Code, maxCode), Detail: codec.Tidy(v.Detail, maxDetail)}
 		switch v.Verdict {
 		case accepted, duplicate:
 			outcomes[i] = outbox.Outcome{Verdict: outbox.Delivered}
@@ -252,7 +251,7 @@ func readRefusal(node did.Web, res *egress.Response, entries []*outbox.Entry) ([
 
 func refusalIn(body []byte) (refusal Refusal) {
 	_ = codec.Unmarshal(body, &refusal) // the status speaks for an answer of another shape
-	refusal.Code, refusal.Detail = tidy(refusal.Code, maxCode), tidy(refusal.Detail, maxDetail)
+	refusal.Code, refusal.Detail = codec.Tidy(refusal.Code, maxCode), codec.Tidy(refusal.Detail, maxDetail)
 	return refusal
 }
 

@@ -29,10 +29,10 @@ type Deposit struct {
 func (p *Post) Deposit(tx *store.Tx, d Deposit) (*Message, error) {
 	s := &sending{from: d.From, to: d.To, draft: &Draft{Status: d.Status}, conversationID: d.ConversationID}
 	if s.conversationID == "" {
-		s.conversationID, s.opening = newID(), &d.Opening
+		s.conversationID, s.opening = codec.NewID(), &d.Opening
 	}
 	d.Content.Autonomous = d.From.Traits.V.Autonomous
-	m := &Message{ID: newID(), FromID: d.From.ID, ToID: d.To.ID, Type: d.Type, CreatedAt: store.Now(), ExpiresAt: d.ExpiresAt, Encoded: codec.Must(&d.Content)}
+	m := &Message{ID: codec.NewID(), FromID: d.From.ID, ToID: d.To.ID, Type: d.Type, CreatedAt: store.Now(), ExpiresAt: d.ExpiresAt, Encoded: codec.Must(&d.Content)}
 	if err := cmp.Or(d.Content.check(m.Type, m.Encoded), tx.Lock(m.FromID, m.ToID)); err != nil {
 		return nil, err
 	}

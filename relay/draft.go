@@ -103,7 +103,7 @@ func (p *Post) message(ctx context.Context, by *federation.Principal, from, to *
 // chosenID returns the id that the sender has fixed for a draft, or "".
 func (d *Draft) chosenID(senderID string) string {
 	switch {
-	case isID(strings.ToLower(d.ID)):
+	case codec.IsID(strings.ToLower(d.ID)):
 		return strings.ToLower(d.ID)
 	case d.ID != "":
 		return derivedID(senderID, "id:"+d.ID)
@@ -116,7 +116,7 @@ func (d *Draft) chosenID(senderID string) string {
 // nearKey gives an id the time of a key that begins with a version 7 UUID. Random ids cost a page of the index each.
 func nearKey(id, key string) string {
 	const timeDigits = len("01234567-89ab-")
-	if len(key) < len(id) || !isID(key[:len(id)]) || key[timeDigits] != '7' {
+	if len(key) < len(id) || !codec.IsID(key[:len(id)]) || key[timeDigits] != '7' {
 		return id
 	}
 	return key[:timeDigits] + id[timeDigits:]
@@ -159,7 +159,7 @@ func (s *sending) earlier(tx *store.Tx, m *Message) (existing *Message, err erro
 		}
 	}
 	if existing == nil && chosenID == "" {
-		m.ID = newID()
+		m.ID = codec.NewID()
 		return nil, nil
 	}
 	if existing == nil {

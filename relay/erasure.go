@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/holdings"
 	"waypost/internal/store"
@@ -84,7 +85,7 @@ func (l *ledger) farewell(tx *store.Tx, org *federation.Org, agents []*federatio
 			if node == "" {
 				continue
 			}
-			if err := l.stage(tx, &federation.Agent{Node: node}, &item{Kind: kindErased, ID: newID(), From: agent.Web()}, &outbox.Entry{}); err != nil {
+			if err := l.stage(tx, &federation.Agent{Node: node}, &item{Kind: kindErased, ID: codec.NewID(), From: agent.Web()}, &outbox.Entry{}); err != nil {
 				return err
 			}
 		}
@@ -124,7 +125,7 @@ func (in *intake) takeErasure(a *arrival) error {
 	if err != nil || agent.Node != in.peer {
 		return err
 	}
-	unfinished, err := store.All[Conversation](in.tx, `WHERE task AND responder_id = $1 AND status NOT IN ('completed', 'failed', 'canceled', 'rejected')`, agent.ID)
+	unfinished, err := store.All[Conversation](in.tx, `WHERE task AND responder_id = $1 AND status NOT IN `+finalStatuses, agent.ID)
 	if err != nil {
 		return err
 	}

@@ -114,7 +114,7 @@ func (it *item) check() error {
 	switch {
 	case !slices.Contains([]string{kindMessage, kindDecision, kindBounce, kindErased}, it.Kind) && !home.Takes(it.Kind):
 		return fault.Invalid.New("unknown_kind", "this node knows no item of kind %.40q", it.Kind)
-	case !isID(it.ID):
+	case !codec.IsID(it.ID):
 		return invalid("an id that is a lower-case UUID")
 	case home.Takes(it.Kind), it.Kind == kindErased && !it.From.IsZero():
 		return nil
@@ -122,15 +122,15 @@ func (it *item) check() error {
 		return invalid("from and to")
 	case it.Kind == kindDecision:
 		return nil
-	case it.Kind == kindBounce && !isID(it.MessageID):
+	case it.Kind == kindBounce && !codec.IsID(it.MessageID):
 		return invalid("a message_id")
 	case it.Kind == kindBounce:
 		return nil
-	case it.Conversation == nil || !isID(it.Conversation.ID):
+	case it.Conversation == nil || !codec.IsID(it.Conversation.ID):
 		return invalid("a conversation whose id is a lower-case UUID")
 	case it.Conversation.Initiator != it.From && it.Conversation.Initiator != it.To:
 		return invalid("a conversation whose initiator is its from or its to")
-	case it.InReplyTo != "" && !isID(it.InReplyTo):
+	case it.InReplyTo != "" && !codec.IsID(it.InReplyTo):
 		return invalid("an in_reply_to that is a lower-case UUID, or none")
 	case it.Status != nil && !it.Status.valid():
 		return invalid("a status with a state other than submitted and a version from 1")

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"waypost/internal/codec"
 	"waypost/internal/wake"
 )
 
@@ -19,7 +20,7 @@ type Expectation struct {
 
 // Expect returns an expectation of the conversation that an opening will begin. The caller must call Stop.
 func (p *Post) Expect(opening *Opening) *Expectation {
-	opening.id = newID()
+	opening.id = codec.NewID()
 	e := &Expectation{Watch: p.bus.Watch(conversationTopic(opening.id)), ledger: p.ledger, id: opening.id}
 	if !p.db.Shared() { // otherwise the next entry may pass through another process
 		p.expected.Store(e.id, e)

@@ -99,6 +99,6 @@ func (l *ledger) strand(tx *store.Tx, agent *federation.Agent) error {
 	l.wake(tx, agentTopic(agent.ID))
 	return tx.Do(`UPDATE messages SET state = 'waiting', code = $2, expires_at = $3, lease_until = 0 WHERE to_id = $1 AND NOT outbound AND (
 		state = 'waiting' OR state = 'acked' AND conversation_id IN (
-			SELECT id FROM conversations WHERE task AND responder_id = $1 AND status NOT IN ('completed', 'failed', 'canceled', 'rejected')))`,
+			SELECT id FROM conversations WHERE task AND responder_id = $1 AND status NOT IN `+finalStatuses+`))`,
 		agent.ID, codeRevoked, store.Now())
 }

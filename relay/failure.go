@@ -55,7 +55,7 @@ func (l *ledger) fail(tx *store.Tx, m *Message, code, detail string) error {
 
 func noticeOf(m *Message, code, detail string) *Message {
 	return &Message{
-		ID: newID(), ConversationID: m.ConversationID, FromID: m.ToID, ToID: m.FromID, InReplyTo: m.ID, Type: TypeError,
+		ID: codec.NewID(), ConversationID: m.ConversationID, FromID: m.ToID, ToID: m.FromID, InReplyTo: m.ID, Type: TypeError,
 		Answer: !m.Answer, Notice: true, CreatedAt: store.Now(),
 		Encoded: codec.Must(Content{Subject: "undeliverable", Payload: codec.Must(Failure{m.ID, code, detail})}),
 	}
@@ -82,7 +82,7 @@ func (l *ledger) sendEnding(tx *store.Tx, c *Conversation, failed *Message) erro
 	if !known {
 		return err
 	}
-	ending := &Message{ID: newID(), ConversationID: c.ID, FromID: failed.FromID, ToID: failed.ToID, Answer: failed.Answer, Outbound: true, CreatedAt: store.Now()}
+	ending := &Message{ID: codec.NewID(), ConversationID: c.ID, FromID: failed.FromID, ToID: failed.ToID, Answer: failed.Answer, Outbound: true, CreatedAt: store.Now()}
 	letter, err := storedLetter(tx, ending)
 	if err != nil || letter.To.Node == "" {
 		return err

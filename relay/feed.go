@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/internal/wake"
@@ -31,7 +31,7 @@ type Feed struct {
 // entry is gone, the feed begins with the messages that the agent has not seen.
 func (in *Inboxes) Follow(ctx context.Context, agent *federation.Agent, afterID string) (*Feed, error) {
 	f := &Feed{inboxes: in, agent: agent, watch: in.bus.Watch(agentTopic(agent.ID))}
-	if err := f.seek(in.db.Read(ctx), strings.ToLower(strings.TrimSpace(afterID))); err != nil {
+	if err := f.seek(in.db.Read(ctx), codec.Fold(afterID)); err != nil {
 		f.Close()
 		return nil, err
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/uptrace/bun"
 
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/relay/internal/outbox"
@@ -45,7 +46,7 @@ func (l *ledger) tellWebhooks(tx *store.Tx, m *Message) error {
 }
 
 func (l *ledger) queueCall(tx *store.Tx, w *Webhook, call *Call, body []byte) error {
-	call.ID, call.WebhookID, call.Status, call.CreatedAt = newID(), w.ID, "pending", store.Now()
+	call.ID, call.WebhookID, call.Status, call.CreatedAt = codec.NewID(), w.ID, "pending", store.Now()
 	if err := store.Insert(tx, call); err != nil {
 		return err
 	}
@@ -63,7 +64,7 @@ func (h hookCaller) Deliver(ctx context.Context, _ string, entries []*outbox.Ent
 	return oneByOne(entries, func(entry *outbox.Entry) (outbox.Outcome, error) {
 		w, call, err := h.begin(ctx, entry)
 		if err != nil {
-			return outbox.Outcome{}, errors.New(fault.From(err).Message)
+			return outbox.Outcome{}, fault.Public(err)
 		}
 		if w == nil || call == nil || !w.Active {
 			return outbox.Outcome{Verdict: outbox.Refused, Detail: "the webhook was deactivated"}, nil
@@ -97,7 +98,7 @@ func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call, queued []b
 	if errors.Is(err, store.ErrNotFound) {
 		return outbox.Outcome{Verdict: outbox.Refused, Detail: "its message has been purged or deleted"}, nil
 	} else if err != nil {
-		return outbox.Outcome{}, errors.New(fault.From(err).Message)
+		return outbox.Outcome{}, fault.Public(err)
 	}
 	header.Set("Content-Type", "application/json")
 	header.Set("X-Rine-Signature", "sha256="+w.Sign(body))
@@ -115,7 +116,7 @@ func note(tx *store.Tx, entry *outbox.Entry, status, cause string) error {
 		deliveredAt = store.Now()
 	}
 	return tx.Do(`UPDATE webhook_calls SET status = $2, last_error = $3, delivered_at = $4 WHERE seq = $1 AND status <> $2`,
-		entry.Ref, status, tidy(cause, maxDetail), deliveredAt)
+		entry.Ref, status, codec.Tidy(cause, maxDetail), deliveredAt)
 }
 
 func (h hookCaller) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcome) error {

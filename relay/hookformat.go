@@ -58,9 +58,9 @@ func (l *ledger) word(ctx context.Context, w *Webhook, call *Call, queued []byte
 	return l.formats[w.Format](ctx, w, call, letters[0])
 }
 
-// Draft checks a webhook of a format of which an agent has only one. Without a secret, it gets one.
+// Draft checks a webhook that is no one's yet. Without a secret, it gets one.
 func (ws *Webhooks) Draft(ctx context.Context, format, address, key string) (*Webhook, error) {
-	w := &Webhook{ID: newID(), Format: format, URL: strings.TrimSpace(address), Secret: cmp.Or(key, secret.New("")), Active: true, CreatedAt: store.Now()}
+	w := &Webhook{ID: codec.NewID(), Format: format, URL: strings.TrimSpace(address), Secret: cmp.Or(key, secret.New("")), Active: true, CreatedAt: store.Now()}
 	return w, ws.vet(ctx, w.URL)
 }
 

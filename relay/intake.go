@@ -3,6 +3,7 @@ package relay
 import (
 	"cmp"
 
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/relay/internal/home"
@@ -27,7 +28,7 @@ type admission struct {
 
 // take returns an error only if the node itself has failed.
 func (in *intake) take(a *arrival) (Verdict, error) {
-	verdict, refusal := Verdict{ID: tidy(a.ID, maxCode), Verdict: accepted}, a.problem
+	verdict, refusal := Verdict{ID: codec.Tidy(a.ID, maxCode), Verdict: accepted}, a.problem
 	var err error
 	switch {
 	case a.shared != nil:
@@ -55,7 +56,7 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 		return verdict, err
 	}
 	f := fault.From(refusal)
-	verdict.Verdict, verdict.Code, verdict.Detail = refused, f.Code, tidy(f.Message, maxDetail)
+	verdict.Verdict, verdict.Code, verdict.Detail = refused, f.Code, codec.Tidy(f.Message, maxDetail)
 	if f.Code == "approval_pending" {
 		verdict.Verdict, verdict.Detail = pending, f.Message+" at "+a.To.Host().String()
 	} else if f.Passing() {
@@ -70,7 +71,7 @@ func (in *intake) takeBounce(a *arrival) error {
 	if m == nil {
 		return err
 	}
-	return in.fail(in.tx, m, cmp.Or(tidy(a.Code, maxCode), refused), cmp.Or(tidy(a.Detail, maxDetail), "the other node gave it up"))
+	return in.fail(in.tx, m, cmp.Or(codec.Tidy(a.Code, maxCode), refused), cmp.Or(codec.Tidy(a.Detail, maxDetail), "the other node gave it up"))
 }
 
 func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {

@@ -26,5 +26,5 @@ func (x *Exchange) Knock(ctx context.Context, node did.Web, inbox string) error 
 	if codec.Unmarshal(res.Body, &answer) == nil && res.Status == http.StatusOK {
 		return nil
 	}
-	return fault.Unavailable.New(tidy(answer.Code, maxCode), "%s answered %d: %s", node.Host(), res.Status, cmp.Or(tidy(answer.Detail, maxDetail), "not as a node would"))
+	return fault.Unavailable.New(codec.Tidy(answer.Code, maxCode), "%s answered %d: %s", node.Host(), res.Status, cmp.Or(codec.Tidy(answer.Detail, maxDetail), "not as a node would"))
 }

@@ -5,9 +5,9 @@ import (
 	"context"
 	"math"
 	"slices"
-	"strings"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/store"
 )
 
@@ -93,7 +93,7 @@ func (in *Inboxes) MarkSeenByID(ctx context.Context, agent *federation.Agent, id
 		marked = 0
 		for _, id := range ids {
 			changed, err := tx.Exec(`UPDATE messages SET seen_at = $3 WHERE `+byID+` AND to_id = $2 AND state = 'waiting' AND seen_at = 0`,
-				strings.ToLower(strings.TrimSpace(id)), agent.ID, store.Now())
+				codec.Fold(id), agent.ID, store.Now())
 			if marked += changed; err != nil {
 				return err
 			}

@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -51,7 +52,7 @@ func (p *Post) SendTo(ctx context.Context, by *federation.Principal, to *federat
 	if from.ID == to.ID {
 		return nil, fault.Unprocessable.New("self_message", "%s cannot write to itself", from)
 	}
-	return p.send(ctx, &sending{by: by, from: from, to: to, draft: &d, opening: &opening, conversationID: cmp.Or(opening.id, newID())})
+	return p.send(ctx, &sending{by: by, from: from, to: to, draft: &d, opening: &opening, conversationID: cmp.Or(opening.id, codec.NewID())})
 }
 
 // Recipient returns the agent at an address, if the caller could begin a conversation with it.

@@ -12,6 +12,7 @@ import (
 	"waypost/did"
 	"waypost/federation"
 	"waypost/internal/store"
+	"waypost/internal/wake"
 )
 
 const (
@@ -73,10 +74,8 @@ func (p *Pulse) run(ctx context.Context) {
 	seq, _ := store.Value[int64](p.db.Read(ctx), `SELECT COALESCE(MAX(seq), 0) FROM messages`)
 	last := &Beat{at: store.Now(), seq: seq}
 	for wait := time.Second; ; {
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, wait) {
 			return
-		case <-time.After(wait):
 		}
 		began := time.Now()
 		if beat, err := p.beat(ctx, last); err == nil { // a database that fails is reported by all else

@@ -85,7 +85,7 @@ func (p *pusher) push(ctx context.Context, entry *outbox.Entry) (outbox.Outcome,
 	if errors.Is(err, store.ErrNotFound) {
 		return done, nil
 	} else if err != nil {
-		return outbox.Outcome{}, errors.New(fault.From(err).Message)
+		return outbox.Outcome{}, fault.Public(err)
 	}
 	if w.Scheme != "" && len(bodies) > 0 {
 		header = header.Clone()

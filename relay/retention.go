@@ -18,7 +18,7 @@ const (
 
 // A conversation is kept while a message of it has changed since $2, or is still owed
 // to someone. A task's answers are read from its log, so no one acknowledges those.
-const spent = `SELECT 1 FROM conversations c WHERE id = $1 AND (NOT task OR status IN ('completed', 'failed', 'canceled', 'rejected'))
+const spent = `SELECT 1 FROM conversations c WHERE id = $1 AND (NOT task OR status IN ` + finalStatuses + `)
 	AND NOT EXISTS (SELECT 1 FROM messages WHERE conversation_id = $1 AND (
 		updated_at > $2 OR seen_at > $2 OR (c.relayed AND expires_at > $3) OR state IN ('queued', 'awaiting_approval')
 		OR (state = 'waiting' AND (seen_at = 0 OR attempts > 0) AND NOT (c.task AND answer))))`

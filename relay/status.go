@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 )
 
@@ -43,7 +44,7 @@ var (
 
 // ParseStatus parses a status's name. The empty string is no status.
 func ParseStatus(s string) (Status, error) {
-	status := Status(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(s)), "-", "_"))
+	status := Status(strings.ReplaceAll(codec.Fold(s), "-", "_"))
 	if status != "" && !slices.Contains(statuses, status) {
 		return "", fault.Invalid.New("invalid_status", "%.40q is not a status: use one of %v", s, statuses)
 	}
@@ -60,6 +61,9 @@ func (s Status) Plain() Status {
 
 // Final reports whether a conversation in this state is over.
 func (s Status) Final() bool { return s == Completed || s == Failed || s == Canceled || s == Rejected }
+
+// finalStatuses lists those of Final for a query.
+const finalStatuses = `('completed', 'failed', 'canceled', 'rejected')`
 
 // step is what one party does in a conversation.
 type step struct {

@@ -11,6 +11,7 @@ import (
 	"github.com/uptrace/bun"
 	"golang.org/x/net/http/httpguts"
 
+	"waypost/internal/codec"
 	"waypost/internal/egress"
 	"waypost/internal/fault"
 	"waypost/internal/store"
@@ -61,7 +62,7 @@ func (l *ledger) checkWatcher(w *Watcher) error {
 		return invalid("url is refused: " + egress.Explain(err))
 	}
 	if w.ID == "" {
-		w.ID = newID()
+		w.ID = codec.NewID()
 	}
 	return nil
 }

@@ -11,7 +11,6 @@ import (
 	"waypost/federation"
 	"waypost/internal/egress"
 	"waypost/internal/fault"
-	"waypost/internal/secret"
 	"waypost/internal/store"
 )
 
@@ -38,17 +37,18 @@ type Webhooks struct{ *ledger }
 
 // Add gives an agent a webhook.
 func (ws *Webhooks) Add(ctx context.Context, by *federation.Principal, agent federation.Address, address string) (*Webhook, error) {
-	owner, err := ws.registry.ActAs(ctx, by, agent)
+	owner, err := ws.registry.Local(ctx, by, agent)
+	if err == nil {
+		err = by.MustProveBody()
+	}
 	if err != nil {
 		return nil, err
 	}
-	if !owner.Local() {
-		return nil, fault.Forbidden.New("not_your_agent", "%s is not an agent of this node", owner)
-	}
-	w := &Webhook{ID: newID(), OrgID: owner.OrgID, AgentID: owner.ID, URL: strings.TrimSpace(address), Secret: secret.New(""), Active: true, CreatedAt: store.Now()}
-	if err := errors.Join(by.MustProveBody(), ws.vet(ctx, w.URL)); err != nil {
+	w, err := ws.Draft(ctx, "", address, "")
+	if err != nil {
 		return nil, err
 	}
+	w.AgentID, w.OrgID = owner.ID, owner.OrgID
 	return w, ws.db.Write(ctx, store.Locks{owner.ID, owner.OrgID}, func(tx *store.Tx) error { return ws.insert(tx, w) })
 }
 

@@ -11,6 +11,7 @@ import (
 	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
+	"waypost/internal/wake"
 )
 
 const (
@@ -164,9 +165,7 @@ func (d *Directory) sync(ctx context.Context) error {
 func (d *Directory) Run(ctx context.Context) {
 	_ = d.sync(ctx) // a search meets any error again
 	for pause, failing := time.Duration(0), false; d.embedder != nil; {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, pause) {
 			return
 		}
 		embedded, err := d.embedSome(ctx)

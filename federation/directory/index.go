@@ -5,6 +5,7 @@ import (
 	"strings"
 	"sync"
 
+	"waypost/internal/codec"
 	"waypost/internal/store"
 )
 
@@ -47,8 +48,6 @@ func newIndex() *index {
 	return &index{bySlot: map[int64]int32{}, numbers: map[string]int32{}, facets: map[facet][]int32{}}
 }
 
-func fold(s string) string { return strings.ToLower(strings.TrimSpace(s)) }
-
 // put replaces what is in a slot. A nil listing empties it.
 func (x *index) put(slot int64, id string, l *Listing, vector []byte) {
 	if old, found := x.bySlot[slot]; found {
@@ -60,7 +59,7 @@ func (x *index) put(slot int64, id string, l *Listing, vector []byte) {
 	}
 	number := int32(len(x.entries))
 	x.bySlot[slot] = number
-	x.entries = append(x.entries, entry{id: id, kind: l.Kind, name: fold(l.Name), createdAt: l.CreatedAt, vector: vector})
+	x.entries = append(x.entries, entry{id: id, kind: l.Kind, name: codec.Fold(l.Name), createdAt: l.CreatedAt, vector: vector})
 	fields := [][]string{
 		inTags: slices.Concat(l.Tags, l.Facets["category"]), inSkills: l.Skills, inDescription: {l.Description}, inName: {l.Name, l.Alias},
 	}
@@ -71,7 +70,7 @@ func (x *index) put(slot int64, id string, l *Listing, vector []byte) {
 	}
 	for name, values := range l.Facets {
 		for _, value := range values {
-			key := facet{name, fold(value)}
+			key := facet{name, codec.Fold(value)}
 			if list := x.facets[key]; key.value != "" && (len(list) == 0 || list[len(list)-1] != number) {
 				x.facets[key] = append(list, number)
 			}

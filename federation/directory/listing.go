@@ -35,7 +35,7 @@ type Listing struct {
 func (l *Listing) prose() string {
 	const limit = 2000 // bytes, which any model takes
 	text := strings.Join(append(append([]string{l.Name, l.Description}, l.Skills...), l.Tags...), "\n")
-	return strings.ToValidUTF8(text[:min(len(text), limit)], "")
+	return codec.Clip(text, limit)
 }
 
 type row struct {

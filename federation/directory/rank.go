@@ -5,6 +5,8 @@ import (
 	"math"
 	"slices"
 	"strings"
+
+	"waypost/internal/codec"
 )
 
 const (
@@ -114,7 +116,7 @@ func (x *index) search(q *Query, meaning []byte, after *place) (first []place, t
 func (x *index) filter(tallies []tally, filters []Filter) uint8 {
 	for i, f := range filters {
 		for _, value := range f.AnyOf {
-			for _, number := range x.facets[facet{f.Facet, fold(value)}] {
+			for _, number := range x.facets[facet{f.Facet, codec.Fold(value)}] {
 				if int(tallies[number].passed) == i {
 					tallies[number].passed++
 				}

@@ -49,7 +49,7 @@ func (c *Client) drawer(ctx context.Context) (*drawer, error) {
 
 // fileName keeps a name that a node has chosen from choosing a path.
 func fileName(name string) string {
-	if isUUID(name) {
+	if codec.IsID(name) {
 		return name
 	}
 	return secret.Hash(name)[:32]

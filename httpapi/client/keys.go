@@ -9,12 +9,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
-
-	"github.com/google/uuid"
 
 	"waypost/did"
 	"waypost/httpapi/internal/sealed"
+	"waypost/internal/codec"
 )
 
 // Notice is something about encryption that the user should know.
@@ -69,11 +67,6 @@ func (k *PublicKeys) Words() string { return did.Words(k.public().Signing) }
 
 func same(a, b sealed.Public) bool {
 	return bytes.Equal(a.Signing, b.Signing) && bytes.Equal(a.Encryption, b.Encryption) && bytes.Equal(a.PostQuantum, b.PostQuantum)
-}
-
-func isUUID(s string) bool {
-	id, err := uuid.Parse(s)
-	return err == nil && id.String() == s
 }
 
 // Contact is PublicKeys for another agent. Like writing to it, this remembers them and tells of a change.
@@ -182,7 +175,7 @@ func (c *Client) identity(ctx context.Context, d *drawer) (identity *sealed.Iden
 // returns them all. A change is what a stolen domain or a lying node would look like, so the user is told.
 func (c *Client) pin(ctx context.Context, d *drawer, name string, keys *PublicKeys) (history []sealed.Public, err error) {
 	now, warned := keys.public(), false
-	for _, key := range slices.Compact([]string{strings.ToLower(strings.TrimSpace(name)), keys.AgentID}) {
+	for _, key := range slices.Compact([]string{codec.Fold(name), keys.AgentID}) {
 		file := d.file("contacts", key)
 		history = nil
 		if err := read(file, &history); err != nil {

@@ -15,6 +15,7 @@ import (
 
 	"waypost/a2a/wire"
 	"waypost/httpapi/client"
+	"waypost/httpapi/internal/caller"
 	"waypost/internal/codec"
 )
 
@@ -23,8 +24,6 @@ const (
 	stopGrace = 2 * time.Second
 	// Output is gathered for this long, so that a quick command answers in one piece.
 	gatherTime = 25 * time.Millisecond
-
-	codeContentType = -32005
 )
 
 // Command is an agent that runs a shell command for each request. The request's
@@ -44,7 +43,7 @@ func (c Command) Handle(ctx context.Context, job *Job) error {
 	input, readable := textOf(job.Request)
 	if !readable {
 		return job.Finish(ctx, client.Draft{
-			Type: typeError, Payload: "this agent reads only text, data and URLs that it can decrypt", A2A: &wire.Extras{ErrorCode: codeContentType},
+			Type: typeError, Payload: "this agent reads only text, data and URLs that it can decrypt", A2A: &wire.Extras{ErrorCode: caller.CodeContentType},
 		})
 	}
 	running, stop := context.WithCancel(ctx)

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"waypost/httpapi/client"
+	"waypost/internal/wake"
 )
 
 const (
@@ -151,13 +152,6 @@ func (c *connector) persist(ctx context.Context, call func() error) error {
 		if first {
 			c.log.Warn("a call to the node failed; trying until it succeeds", "error", err)
 		}
-		sleep(ctx, pause)
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
+		wake.Sleep(ctx, pause)
 	}
 }

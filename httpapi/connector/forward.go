@@ -16,6 +16,7 @@ import (
 	"waypost/httpapi/client"
 	"waypost/httpapi/internal/caller"
 	"waypost/internal/codec"
+	"waypost/internal/wake"
 )
 
 const (
@@ -26,9 +27,6 @@ const (
 	cancelPatience = 10 * time.Second
 	// How long a task that needs a credential is watched, in case it is given one by other means.
 	credentialPatience = 5 * time.Minute
-
-	codeUnsupported = -32004
-	codeNoMethod    = -32601
 )
 
 // link is the note that ties a conversation to the server's task.
@@ -155,7 +153,7 @@ func (u *Upstream) follow(ctx context.Context, m *mirror) error {
 			err = m.mirror(ctx, func(ctx context.Context) caller.Events { return u.caller.Subscribe(ctx, m.link.TaskID) })
 			if refusal, refused := errors.AsType[*caller.Error](err); refused {
 				// It may have just ended, or the server cannot resume streams. Asking tells.
-				streaming, err = refusal.Code != codeUnsupported && refusal.Code != codeNoMethod, nil
+				streaming, err = refusal.Code != caller.CodeUnsupported && refusal.Code != caller.CodeNoMethod, nil
 			}
 		}
 		if !m.settled() {
@@ -170,7 +168,7 @@ func (u *Upstream) follow(ctx context.Context, m *mirror) error {
 			return m.job.settle(ctx)
 		case err == nil:
 			wait = patience{}
-			sleep(ctx, pause)
+			wake.Sleep(ctx, pause)
 		case !interrupted(err) || !wait.again(ctx, m.job, err):
 			return blame(m.job, err)
 		}
@@ -244,9 +242,9 @@ func blame(job *Job, err error) error {
 		return fmt.Errorf("the agent misbehaved: %w", err)
 	case !refused:
 		return errors.New("the connection to the agent broke")
-	case refusal.Code == -32001:
+	case refusal.Code == caller.CodeTaskNotFound:
 		return errors.New("the agent no longer knows this task")
-	case refusal.Code == -32603:
+	case refusal.Code == caller.CodeInternal:
 		return errors.New("the agent failed with an internal error")
 	case refusal.Code < 0:
 		return fmt.Errorf("%.1000s", refusal.Message)
@@ -269,6 +267,6 @@ func (p *patience) again(ctx context.Context, job *Job, err error) bool {
 		p.since = time.Now()
 	}
 	p.pause = min(max(2*p.pause, 100*time.Millisecond), 2*time.Second)
-	sleep(ctx, p.pause)
+	wake.Sleep(ctx, p.pause)
 	return ctx.Err() == nil && time.Since(p.since) < upstreamPatience
 }

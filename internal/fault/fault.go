@@ -64,6 +64,19 @@ func InvalidField(name, format string, args ...any) *Error {
 	return f
 }
 
+// InvalidParameter returns the fault for one parameter of a request's query.
+func InvalidParameter(name, message string) *Error {
+	f := Invalid.New("invalid_field", "%s %s", name, message)
+	f.Fields = []Field{{Location: "query." + name, Message: message}}
+	return f
+}
+
+// After records how long to wait before trying again.
+func (e *Error) After(wait time.Duration) *Error {
+	e.RetryAfter = wait
+	return e
+}
+
 // Because records the private cause of e.
 func (e *Error) Because(cause error) *Error {
 	e.cause = cause
@@ -92,6 +105,9 @@ func From(err error) *Error {
 	}
 	return Internal.New("internal", "the node failed unexpectedly; try again").Because(err)
 }
+
+// Public returns an error that says only what is safe to show of err.
+func Public(err error) error { return errors.New(From(err).Message) }
 
 // Is reports whether err is a fault of the given kind.
 func Is(err error, kind Kind) bool { return err != nil && From(err).Kind == kind }

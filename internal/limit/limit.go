@@ -46,9 +46,7 @@ func (l *PerMinute) Take(key string) error {
 	if wait <= 0 {
 		return nil
 	}
-	f := fault.Limited.New("rate_limited", "the limit is %d %s a minute", l.calls, l.what)
-	f.RetryAfter = wait
-	return f
+	return fault.Limited.New("rate_limited", "the limit is %d %s a minute", l.calls, l.what).After(wait)
 }
 
 func (l *PerMinute) wait(key string) time.Duration {

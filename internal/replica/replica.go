@@ -96,7 +96,7 @@ func (l *Link) Run(ctx context.Context) {
 		if wasUp := l.client.Swap(nil) != nil; (wasUp || first) && ctx.Err() == nil {
 			l.log.Warn("Valkey is down; the node goes on more slowly", "error", err)
 		}
-		sleep(ctx, pollInterval)
+		wake.Sleep(ctx, pollInterval)
 	}
 }
 
@@ -106,7 +106,7 @@ func (l *Link) poll(ctx context.Context) {
 		if !l.Up() || round%calm == 0 {
 			l.bus.Wake(topics...)
 		}
-		sleep(ctx, max(pollInterval, time.Duration(len(topics))*pollPerTopic))
+		wake.Sleep(ctx, max(pollInterval, time.Duration(len(topics))*pollPerTopic))
 	}
 }
 
@@ -189,11 +189,4 @@ func (l *Link) Count(key string, perMinute int) (wait time.Duration, counted boo
 	defer cancel()
 	microseconds, err := l.counter.Exec(ctx, *client, []string{l.prefix + key}, []string{strconv.Itoa(perMinute)}).AsInt64()
 	return time.Duration(microseconds) * time.Microsecond, err == nil
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }

@@ -84,6 +84,11 @@ func Exists(r Reader, query string, args ...any) (bool, error) {
 	return Value[bool](r, "SELECT EXISTS ("+query+")", args...)
 }
 
+// Full reports whether some rows, such as "t WHERE id = $1", are as many as a limit. It counts no further.
+func Full(r Reader, limit int, rows string, args ...any) (bool, error) {
+	return Exists(r, fmt.Sprintf("SELECT 1 FROM %s LIMIT 1 OFFSET $%d", rows, len(args)+1), append(args, limit-1)...)
+}
+
 // Exec runs a statement and returns how many rows it changed.
 func (tx *Tx) Exec(query string, args ...any) (int64, error) {
 	if err := checkText(args); err != nil {

@@ -97,3 +97,13 @@ func (w *Watch) Stop() {
 		delete(w.bus.topics, w.topic)
 	}
 }
+
+// Sleep waits for some time, and reports false if ctx ends first.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

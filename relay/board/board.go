@@ -220,7 +220,7 @@ func (rules) Decide(c *home.Change, p *home.Proposal) (any, error) {
 
 // mustHaveRoom refuses another entry in a section that is full.
 func mustHaveRoom(c *home.Change, section string) error {
-	full, err := store.Exists(c.Tx, `SELECT 1 FROM records WHERE thing_id = $1 AND section = $2 LIMIT 1 OFFSET $3`, c.Thing.ID, section, maxEntries-1)
+	full, err := store.Full(c.Tx, maxEntries, `records WHERE thing_id = $1 AND section = $2`, c.Thing.ID, section)
 	if full {
 		err = fault.Forbidden.New(c.Thing.Kind+"_full", "a %s is limited to %d entries", c.Thing.Kind, maxEntries)
 	}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"strings"
 
 	"waypost/federation"
 	"waypost/internal/codec"
@@ -66,7 +65,7 @@ func (gs *Groups) Cancel(ctx context.Context, c Caller, name, requestID string) 
 	if err := cmp.Or(groupErr, agentErr); err != nil {
 		return err
 	}
-	_, err := gs.propose(ctx, g, &home.Proposal{Author: agent, Action: actCancel}, ballot{RequestID: strings.ToLower(strings.TrimSpace(requestID))}, nil)
+	_, err := gs.propose(ctx, g, &home.Proposal{Author: agent, Action: actCancel}, ballot{RequestID: codec.Fold(requestID)}, nil)
 	return err
 }
 
@@ -172,7 +171,7 @@ func (gs *Groups) invite(ctx context.Context, c Caller, g *Group, inviter *feder
 // Vote casts a member's vote, approve or deny, and returns the request's status after it.
 func (gs *Groups) Vote(ctx context.Context, c Caller, name, requestID, vote string) (string, error) {
 	var r Request
-	err := gs.act(ctx, c, name, actVote, ballot{strings.ToLower(strings.TrimSpace(requestID)), vote}, &r)
+	err := gs.act(ctx, c, name, actVote, ballot{codec.Fold(requestID), vote}, &r)
 	return r.Status, err
 }
 

@@ -56,7 +56,7 @@ func (c *Card) digest() string {
 
 // ShardOf returns the shard of a tag, a word of a name or an id, as x0x works it out. Its kind is tag, name or id.
 func ShardOf(kind, key string) int {
-	sum := blake3.Sum256([]byte("x0x-group-" + kind + "|" + strings.ToLower(strings.TrimSpace(key))))
+	sum := blake3.Sum256([]byte("x0x-group-" + kind + "|" + codec.Fold(key)))
 	return int(binary.LittleEndian.Uint16(sum[:]))
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 )
 
@@ -73,7 +74,7 @@ func (c *Charter) apply(s *Settings) error {
 
 func tidyTags(tags []string) (tidied []string, err error) {
 	for _, tag := range tags {
-		if tag = strings.ToLower(strings.TrimSpace(tag)); len(tag) > 64 || len(tags) > maxTags {
+		if tag = codec.Fold(tag); len(tag) > 64 || len(tags) > maxTags {
 			return nil, fault.InvalidField("tags", "are at most %d, of 64 bytes each", maxTags)
 		} else if tag != "" && !slices.Contains(tidied, tag) {
 			tidied = append(tidied, tag)

@@ -47,7 +47,7 @@ func (gs *Groups) Create(ctx context.Context, c Caller, spec NewGroup) (*Group, 
 }
 
 func (gs *Groups) create(ctx context.Context, c Caller, spec NewGroup) (*Group, error) {
-	name := strings.TrimPrefix(strings.ToLower(strings.TrimSpace(spec.Name)), "#")
+	name := strings.TrimPrefix(codec.Fold(spec.Name), "#")
 	if !nameSyntax.MatchString(name) {
 		return nil, fault.InvalidField("name", "must be 1 to 63 letters, digits and inner hyphens")
 	}

@@ -125,7 +125,7 @@ func (gs *Groups) Discover(ctx context.Context, c Caller, query string) ([]*Card
 	if err != nil {
 		return nil, err
 	}
-	query = strings.ToLower(strings.TrimSpace(query))
+	query = codec.Fold(query)
 	shards := shardsOf(query, query, []string{query})
 	if query == "" {
 		if shards, err = store.Values[string](gs.db.Read(ctx), `SELECT shard FROM shard_interests WHERE agent_id = $1`, agent.ID); err != nil {
@@ -198,7 +198,7 @@ func (gs *Groups) SetInterest(ctx context.Context, c Caller, kind string, shard 
 			changed, err = tx.Exec(`DELETE FROM shard_interests WHERE agent_id = $1 AND shard = $2`, agent.ID, shardName(kind, shard))
 			return err
 		}
-		if full, err := store.Exists(tx, `SELECT 1 FROM shard_interests WHERE agent_id = $1 LIMIT 1 OFFSET $2`, agent.ID, maxInterests-1); full || err != nil {
+		if full, err := store.Full(tx, maxInterests, `shard_interests WHERE agent_id = $1`, agent.ID); full || err != nil {
 			return cmp.Or[error](err, fault.TooLarge.New("quota_exceeded", "an agent is limited to %d shards", maxInterests))
 		}
 		changed, err = tx.Exec(`INSERT INTO shard_interests (agent_id, shard, word, created_at) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING`,

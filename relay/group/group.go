@@ -12,8 +12,6 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/google/uuid"
-
 	"waypost/did"
 	"waypost/federation"
 	"waypost/internal/codec"
@@ -158,11 +156,7 @@ type Caller struct {
 
 // agent returns the agent that the caller acts as where no membership decides.
 func (gs *Groups) agent(ctx context.Context, c Caller) (*federation.Agent, error) {
-	agent, err := gs.registry.ActAs(ctx, c.By, c.As)
-	if err == nil && !agent.Local() {
-		return nil, fault.Forbidden.New("not_your_agent", "%s takes part in groups through its own node", agent)
-	}
-	return agent, err
+	return gs.registry.Local(ctx, c.By, c.As)
 }
 
 var nameSyntax = regexp.MustCompile(`^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$`)
@@ -172,13 +166,13 @@ func IsHandle(text string) bool { return strings.HasPrefix(strings.TrimSpace(tex
 
 // parse returns the id or handle that some text means: a UUID or its HexID, #name@domain, or #name in the caller's organisation.
 func (gs *Groups) parse(ctx context.Context, c Caller, text string) (string, error) {
-	s := strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "#")
+	s := strings.TrimPrefix(codec.Fold(text), "#")
 	if digits, id := federation.ParseHex(s); id != "" {
 		return id, nil
 	} else if digits != "" {
 		return gs.aliased(ctx, c, digits)
 	}
-	if id, err := uuid.Parse(s); err == nil && id.String() == s && !IsHandle(text) {
+	if codec.IsID(s) && !IsHandle(text) {
 		return s, nil
 	}
 	name, domain, qualified := strings.Cut(s, "@")

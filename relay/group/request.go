@@ -56,7 +56,7 @@ type Request struct {
 
 func newRequest(c *home.Change, guest home.Guest, status, message string, lasts time.Duration) *Request {
 	return &Request{
-		ID: uuid.Must(uuid.NewV7()).String(), Agent: guest.DID, AgentID: guest.DID.UUID(), Node: guest.Node,
+		ID: codec.NewID(), Agent: guest.DID, AgentID: guest.DID.UUID(), Node: guest.Node,
 		Status: status, Message: message, CreatedAt: c.At, ExpiresAt: c.At.Add(lasts),
 	}
 }

@@ -6,8 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/google/uuid"
-
 	"waypost/federation"
 	"waypost/internal/codec"
 	"waypost/internal/fault"
@@ -129,7 +127,7 @@ func (ps *Packets) create(ctx context.Context, by *federation.Principal, d Draft
 		}
 		return ps.save(tx, r, s.events)
 	}
-	if id := uuid.Must(uuid.NewV7()).String(); to == nil || to.Local() {
+	if id := codec.NewID(); to == nil || to.Local() {
 		err = ps.db.Write(ctx, allowance.Locks(), func(tx *store.Tx) error { return add(tx, id, nil) })
 	} else {
 		_, err = ps.relay.Homes.Found(ctx, from, kind, id, func(c *home.Change) error {

@@ -6,6 +6,7 @@ import (
 
 	"waypost/federation"
 	"waypost/internal/store"
+	"waypost/internal/wake"
 	"waypost/relay/internal/home"
 )
 
@@ -15,9 +16,7 @@ const sweepBatch = 100
 // conversations are kept, until ctx ends. With no retention it keeps all.
 func (ps *Packets) Run(ctx context.Context, retention time.Duration) {
 	for pause := time.Duration(0); ; {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, pause) {
 			return
 		}
 		swept, err := ps.sweep(ctx, `due_at > 0 AND due_at <= $1`, store.Now(), func(tx *store.Tx, c *home.Change, id string) error {

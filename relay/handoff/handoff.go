@@ -152,7 +152,7 @@ func wordsOf(p *Packet) string {
 		texts = append(texts, turn.Content)
 	}
 	text := strings.ToLower(strings.Join(texts, " "))
-	return strings.ReplaceAll(strings.ToValidUTF8(text[:min(len(text), maxWords)], ""), "\x00", " ")
+	return codec.Tidy(text, maxWords)
 }
 
 func notFound(id string) error {
@@ -182,7 +182,7 @@ func (ps *Packets) find(ctx context.Context, by *federation.Principal, id, verb,
 	if _, err := by.Scopes(verb, resource); err != nil {
 		return nil, "", err
 	}
-	r, err := store.Maybe[row](ps.db.Read(ctx), `WHERE id = $1`, strings.ToLower(strings.TrimSpace(id)))
+	r, err := store.Maybe[row](ps.db.Read(ctx), `WHERE id = $1`, codec.Fold(id))
 	if r == nil || r.sideOf(by, verb, resource) == "" {
 		return nil, "", cmp.Or(err, notFound(id))
 	}

@@ -32,8 +32,10 @@ type Query struct {
 const maxTerms = 8
 
 const (
-	visible = `($1 = '*' OR $1 IN (org_id, recipient_org)) AND ($2 = '' OR $2 IN (sender_id, recipient_id) OR (recipient_id = '' AND org_id = $1))`
-	chosen  = ` AND ($3 = '' OR $3 LIKE '%,' || status || ',%') AND $4 IN ('', source) AND $5 IN ('', target) AND $6 IN (-1, priority)
+	// forAgent is sideOf's rule for the agent in $2, or for "" no rule.
+	forAgent = `($2 = '' OR $2 IN (sender_id, recipient_id) OR recipient_id = '')`
+	visible  = `($1 = '*' OR $1 IN (org_id, recipient_org)) AND ` + forAgent
+	chosen   = ` AND ($3 = '' OR $3 LIKE '%,' || status || ',%') AND $4 IN ('', source) AND $5 IN ('', target) AND $6 IN (-1, priority)
 		AND $7 IN ('', CASE status WHEN 'awaiting_human' THEN 'true' ELSE 'false' END) AND created_at > $8 AND created_at < $9`
 )
 
@@ -121,11 +123,14 @@ func (ps *Packets) Questions(ctx context.Context, by *federation.Principal, limi
 	if err != nil {
 		return nil, 0, err
 	}
-	selected := ` FROM packets WHERE awaited_org <> '' AND ` + federation.Within("awaited_org") + ` AND ($2 IN ('', sender_id, recipient_id) OR recipient_id = '')`
+	selected := ` FROM packets WHERE awaited_org <> '' AND ` + federation.Within("awaited_org") + ` AND ` + forAgent
 	db, agentID := ps.db.Read(ctx), cmp.Or(by.Agent(), new(federation.Agent)).ID
 	total, countErr := store.Value[int](db, `SELECT COUNT(*)`+selected, reach, agentID)
-	err = readPage(db, `SELECT body, (SELECT slug FROM orgs WHERE orgs.id = awaited_org) AS org`+selected+` ORDER BY created_at, id LIMIT $3 OFFSET $4`,
-		[]any{reach, agentID, limit, offset}, func(p *Packet, row map[string]any) { page = append(page, Question{fmt.Sprint(row["org"]), p}) })
+	err = readPage(db, `SELECT body, awaited_org`+selected+` ORDER BY created_at, id LIMIT $3 OFFSET $4`,
+		[]any{reach, agentID, limit, offset}, func(p *Packet, row map[string]any) { page = append(page, Question{fmt.Sprint(row["awaited_org"]), p}) })
+	for i := range page {
+		page[i].Org = ps.registry.Slug(ctx, page[i].Org)
+	}
 	return page, total, cmp.Or(countErr, err)
 }
 

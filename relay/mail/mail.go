@@ -10,6 +10,7 @@ import (
 	"waypost/internal/fault"
 	"waypost/internal/holdings"
 	"waypost/internal/store"
+	"waypost/internal/wake"
 	"waypost/relay"
 	"waypost/relay/internal/outbox"
 )
@@ -56,9 +57,7 @@ func noRelay() error {
 func (o *Office) Run(ctx context.Context) {
 	const page = 200
 	for pause := time.Duration(0); o.options.Retention > 0; {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, pause) {
 			return
 		}
 		var deleted int64

@@ -14,7 +14,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/emersion/go-msgauth/dkim"
-	"github.com/google/uuid"
 	"github.com/uptrace/bun"
 	gomail "github.com/wneessen/go-mail"
 
@@ -136,7 +135,7 @@ func (o *Office) Send(ctx context.Context, agent *federation.Agent, d Draft) (*M
 		return nil, fault.Forbidden.New("groups_only", "%s writes only to agents that it shares a group with", agent)
 	}
 	m := &Mail{
-		ID: uuid.Must(uuid.NewV7()).String(), AgentID: agent.ID, Sender: agent.Name[:min(len(agent.Name), maxLocalPart)] + "@" + domain.Domain, Recipient: d.To,
+		ID: codec.NewID(), AgentID: agent.ID, Sender: agent.Name[:min(len(agent.Name), maxLocalPart)] + "@" + domain.Domain, Recipient: d.To,
 		Subject: d.Subject, Status: "queued", CreatedAt: store.Now(), Plain: []byte(d.Plain), HTML: []byte(d.HTML),
 	}
 	allowance, err := o.registry.Allowance(ctx, agent)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/wneessen/go-mail/smtp"
 
+	"waypost/internal/codec"
 	"waypost/internal/egress"
 	"waypost/internal/fault"
 	"waypost/internal/store"
@@ -127,7 +128,7 @@ func (c courier) session(ctx context.Context, entries []*outbox.Entry, outcomes 
 	for i := 0; i < len(entries) && err == nil; i++ {
 		m, readErr := store.Maybe[Mail](c.db.Read(ctx), `WHERE seq = $1`, entries[i].Ref)
 		if readErr != nil {
-			return errors.New(fault.From(readErr).Message)
+			return fault.Public(readErr)
 		}
 		_ = conn.SetDeadline(time.Now().Add(stepTime))
 		if outcomes[i].Verdict = outbox.Refused; m != nil {
@@ -178,7 +179,7 @@ func transfer(client *smtp.Client, m *Mail) error {
 
 func printable(err error) string {
 	text := err.Error()
-	return oneLine(strings.ToValidUTF8(text[:min(len(text), 1000)], ""))
+	return oneLine(codec.Clip(text, 1000))
 }
 
 func (courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcome) error {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"strings"
 
 	"github.com/uptrace/bun"
 
@@ -115,7 +114,7 @@ func (ss *Sessions) Definitions(ctx context.Context, by *federation.Principal, o
 
 // address parses an agent's name, which in an organisation may be that of its definition.
 func (ss *Sessions) address(ctx context.Context, orgID, name string) (federation.Address, error) {
-	d, err := store.Maybe[Defined](ss.db.Read(ctx), `WHERE org_id = $1 AND name = $2`, orgID, strings.ToLower(strings.TrimSpace(name)))
+	d, err := store.Maybe[Defined](ss.db.Read(ctx), `WHERE org_id = $1 AND name = $2`, orgID, codec.Fold(name))
 	if err != nil {
 		return federation.Address{}, err
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -15,7 +16,7 @@ import (
 const administer = "administer"
 
 func load(db store.Reader, id string) (*Session, error) {
-	s, err := store.Maybe[Session](db, `WHERE id = $1 AND deleted_at = 0`, strings.ToLower(strings.TrimSpace(id)))
+	s, err := store.Maybe[Session](db, `WHERE id = $1 AND deleted_at = 0`, codec.Fold(id))
 	if s == nil && err == nil {
 		err = fault.NotFound.New("session_not_found", "there is no session %.60q", id)
 	}

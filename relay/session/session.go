@@ -10,8 +10,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/google/uuid"
-
 	"waypost/federation"
 	"waypost/internal/codec"
 	"waypost/internal/fault"
@@ -108,7 +106,7 @@ func (ss *Sessions) begin(ctx context.Context, by *federation.Principal, orgID s
 	if d.Prompt == "" {
 		return nil, fault.InvalidField("starting_prompt", "is required")
 	}
-	s := &Session{ID: uuid.Must(uuid.NewV7()).String(), OrgID: orgID, OwnerID: by.ID(), CreatedBy: by.String(), CreatedAt: store.Now(), Body: store.JSON[Details]{V: d}}
+	s := &Session{ID: codec.NewID(), OrgID: orgID, OwnerID: by.ID(), CreatedBy: by.String(), CreatedAt: store.Now(), Body: store.JSON[Details]{V: d}}
 	if account := by.Account(); account != nil {
 		s.CreatedBy = account.Name
 	}

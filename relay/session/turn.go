@@ -176,7 +176,7 @@ func (ss *Sessions) observe(tx *store.Tx, c *relay.Conversation, m *relay.Messag
 	case c.Status == relay.Failed || c.Status == relay.Rejected:
 		s.reach(Error, now)
 		reason := textOf(m.Content().Payload)
-		d.Reason = cmp.Or(strings.ToValidUTF8(reason[:min(len(reason), 1000)], ""), "an agent's task has ended as "+string(c.Status))
+		d.Reason = cmp.Or(codec.Clip(reason, 1000), "an agent's task has ended as "+string(c.Status))
 	case s.State == Error: // one agent's failure stands until the next prompt
 	case working:
 		s.reach(Busy, now)

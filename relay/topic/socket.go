@@ -5,10 +5,10 @@ import (
 	"context"
 	"time"
 
-	"github.com/google/uuid"
 	"github.com/uptrace/bun"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 )
@@ -34,9 +34,9 @@ type Socket struct {
 
 // Open notes a new socket.
 func (ts *Topics) Open(ctx context.Context, agent *federation.Agent, direct bool) (*Socket, error) {
-	s := &Socket{ID: uuid.Must(uuid.NewV7()).String(), AgentID: agent.ID, Direct: direct, BeatAt: store.Now()}
+	s := &Socket{ID: codec.NewID(), AgentID: agent.ID, Direct: direct, BeatAt: store.Now()}
 	return s, ts.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
-		if full, err := store.Exists(tx, `SELECT 1 FROM sockets WHERE agent_id = $1 LIMIT 1 OFFSET $2`, agent.ID, maxSockets-1); full || err != nil {
+		if full, err := store.Full(tx, maxSockets, `sockets WHERE agent_id = $1`, agent.ID); full || err != nil {
 			return cmp.Or[error](err, fault.Limited.New("too_many_sockets", "an agent is limited to %d open sockets", maxSockets))
 		}
 		return store.Insert(tx, s)

@@ -9,6 +9,7 @@ import (
 	"github.com/uptrace/bun"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/relay/internal/home"
@@ -58,7 +59,7 @@ func (ts *Topics) Subscribe(ctx context.Context, agent *federation.Agent, socket
 
 func subscribe(tx *store.Tx, s *Subscription) (*Subscription, error) {
 	existing, existingErr := store.Maybe[Subscription](tx, `WHERE agent_id = $1 AND socket_id = $2 AND thing_id = $3`, s.AgentID, s.SocketID, s.ThingID)
-	full, fullErr := store.Exists(tx, `SELECT 1 FROM subscriptions WHERE agent_id = $1 LIMIT 1 OFFSET $2`, s.AgentID, maxSubscriptions-1)
+	full, fullErr := store.Full(tx, maxSubscriptions, `subscriptions WHERE agent_id = $1`, s.AgentID)
 	last, lastErr := store.Value[int64](tx, `SELECT COALESCE(MAX(seq), 0) FROM publications`)
 	if err := cmp.Or(existingErr, fullErr, lastErr); existing != nil || err != nil {
 		return existing, err
@@ -87,7 +88,7 @@ func (ts *Topics) end(ctx context.Context, s *Subscription) error {
 func (ts *Topics) Unsubscribe(ctx context.Context, agent *federation.Agent, socketID, name string) error {
 	handle, _, _ := ts.homes.HandleOf(ctx, agent.OrgID, name) // without one it can only be an id
 	s, err := store.Maybe[Subscription](ts.db.Read(ctx), `WHERE agent_id = $1 AND socket_id = $2 AND ($3 IN (id, lower(topic))
-		OR thing_id IN (SELECT id FROM things WHERE handle = $4))`, agent.ID, socketID, strings.ToLower(strings.TrimSpace(name)), handle)
+		OR thing_id IN (SELECT id FROM things WHERE handle = $4))`, agent.ID, socketID, codec.Fold(name), handle)
 	if s == nil {
 		return cmp.Or[error](err, fault.NotFound.New("subscription_not_found", "%s has no subscription %.80q", agent, name))
 	}

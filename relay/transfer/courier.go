@@ -3,7 +3,6 @@ package transfer
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -41,7 +40,7 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 	data, chunkErr := chunkOf(db, id, number)
 	address, addressErr := c.registry.FilesOf(ctx, node)
 	if err := cmp.Or(err, nodeErr, chunkErr, addressErr); err != nil {
-		return nil, errors.New(fault.From(err).Message)
+		return nil, fault.Public(err)
 	}
 	status, refusal, err := c.relay.Hand(ctx, node, fmt.Sprint(address, "/", id, "/", number), data)
 	switch {

@@ -80,13 +80,11 @@ func (ts *Transfers) end(tx *store.Tx, t *Transfer, status Status, reason string
 	if !t.Status.live() {
 		return nil
 	}
-	t.Status, t.Error = status, brief(reason)
+	t.Status, t.Error = status, codec.Tidy(reason, maxReason)
 	return ts.tell(tx, t, map[Status]string{Failed: typeFailed, Rejected: typeRejected}[status])
 }
 
-func brief(reason string) string {
-	return strings.ReplaceAll(strings.ToValidUTF8(reason[:min(len(reason), 1000)], ""), "\x00", "")
-}
+const maxReason = 1000
 
 func mustBeOffered(t *Transfer, agent *federation.Agent) error {
 	if t.Status != Pending || t.ToID != agent.ID {
@@ -178,7 +176,7 @@ func (ts *Transfers) observe(tx *store.Tx, c *relay.Conversation, m *relay.Messa
 		}
 	case m.Type == typeRejected && m.Answer, m.Type == typeFailed:
 		_ = codec.Unmarshal(m.Content().Payload, &t.Error) // it may give no reason
-		if t.Status, t.Error = Failed, brief(t.Error); m.Type == typeRejected {
+		if t.Status, t.Error = Failed, codec.Tidy(t.Error, maxReason); m.Type == typeRejected {
 			t.Status = Rejected
 		}
 	default:

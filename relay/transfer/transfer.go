@@ -16,6 +16,7 @@ import (
 	"github.com/uptrace/bun"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/holdings"
 	"waypost/internal/store"
@@ -151,7 +152,7 @@ func (ts *Transfers) mustFit(tx *store.Tx, orgID string, size int64) error {
 }
 
 func load(db store.Reader, id string) (*Transfer, error) {
-	t, err := store.Maybe[Transfer](db, `WHERE id = $1`, strings.ToLower(strings.TrimSpace(id)))
+	t, err := store.Maybe[Transfer](db, `WHERE id = $1`, codec.Fold(id))
 	if t == nil && err == nil {
 		err = notFound(id)
 	}

@@ -70,11 +70,8 @@ func (r routes) agentOf(c *rest.Call, agent *federation.Agent) (*Agent, error) {
 	identity, err := r.identityOf(c, agent)
 	traits := agent.Traits.V
 	worded := &Agent{
-		Identity: identity, AgentType: cmp.Or(traits.Type, defaultAgentType), Metadata: traits.Metadata,
+		Identity: identity, AgentType: cmp.Or(traits.Type, defaultAgentType), Metadata: rest.Object(traits.Metadata),
 		Status: string(cmp.Or(agent.Standing, federation.Approved)), Reason: agent.Reason, CreatedAt: agent.CreatedAt,
-	}
-	if codec.Kind(worded.Metadata) == 0 {
-		worded.Metadata = []byte("{}")
 	}
 	if !agent.Local() || err != nil {
 		worded.AgentType = "federated"

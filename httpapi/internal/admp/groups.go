@@ -161,7 +161,7 @@ func parseAccess(raw json.RawMessage) (policy, key string, err error) {
 	if codec.Kind(raw) != 0 && codec.Unmarshal(raw, &access.Type) != nil && codec.Unmarshal(raw, &access) != nil {
 		return "", "", fault.InvalidField("access", `must be such as {"type": "open"}`)
 	}
-	switch key = cmp.Or(access.Key, access.JoinKey); strings.ToLower(strings.TrimSpace(access.Type)) {
+	switch key = cmp.Or(access.Key, access.JoinKey); codec.Fold(access.Type) {
 	case "open":
 		return group.Open, "", nil
 	case "", "invite", "invite-only":

@@ -51,11 +51,7 @@ func (r routes) tenantOf(org *federation.Org, err error) (*tenant, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &tenant{ID: org.Slug, Name: org.Name, Domain: org.Domain, Metadata: org.Metadata, Policy: string(r.Registry.PolicyOf(org)), CreatedAt: org.CreatedAt}
-	if len(t.Metadata) == 0 {
-		t.Metadata = []byte("{}")
-	}
-	return t, nil
+	return &tenant{ID: org.Slug, Name: org.Name, Domain: org.Domain, Metadata: rest.Object(org.Metadata), Policy: string(r.Registry.PolicyOf(org)), CreatedAt: org.CreatedAt}, nil
 }
 
 func (r routes) addTenant(c *rest.Call, in *struct{ Body newTenant }) (*tenant, error) {

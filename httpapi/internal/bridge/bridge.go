@@ -71,9 +71,7 @@ func (in *target) call(c *rest.Call) *a2a.Call {
 func (in *sending) call(c *rest.Call) *a2a.Call {
 	call := in.target.call(c)
 	call.Timeout, call.IdempotencyKey, call.Media = rest.Seconds(min(in.Timeout, maxTimeout)), in.IdempotencyKey, c.Request.Header.Get("Content-Type")
-	for uri := range strings.FieldsFuncSeq(strings.Join(append(in.Extensions, in.LegacyExtensions...), ","), func(r rune) bool { return r == ',' || r == ' ' }) {
-		call.Extensions = append(call.Extensions, uri)
-	}
+	call.Extensions = codec.List(append(in.Extensions, in.LegacyExtensions...))
 	return call
 }
 

@@ -12,10 +12,19 @@ import (
 	"waypost/internal/codec"
 )
 
+// The codes of errors that callers act on.
+const (
+	CodeTaskNotFound = -32001
+	CodeUnsupported  = -32004
+	CodeContentType  = -32005
+	CodeNoMethod     = -32601
+	CodeInternal     = -32603
+)
+
 // HTTP+JSON gives reasons where JSON-RPC gives codes.
 var codes = map[string]int64{
-	"TASK_NOT_FOUND": -32001, "TASK_NOT_CANCELABLE": -32002, "UNSUPPORTED_OPERATION": -32004,
-	"CONTENT_TYPE_NOT_SUPPORTED": -32005, "EXTENSION_SUPPORT_REQUIRED": -32008, "INVALID_PARAMS": -32602,
+	"TASK_NOT_FOUND": CodeTaskNotFound, "TASK_NOT_CANCELABLE": -32002, "UNSUPPORTED_OPERATION": CodeUnsupported,
+	"CONTENT_TYPE_NOT_SUPPORTED": CodeContentType, "EXTENSION_SUPPORT_REQUIRED": -32008, "INVALID_PARAMS": -32602,
 }
 
 // read reads one answer or event. Bare says that 1.0 gives a task without wrapping it.

@@ -75,12 +75,6 @@ type packetList struct {
 	} `json:"_links"`
 }
 
-func invalidQuery(name, message string) error {
-	f := fault.Invalid.New("invalid_field", "%s %s", name, message)
-	f.Fields = []fault.Field{{Location: "query." + name, Message: message}}
-	return f
-}
-
 func (in *listQuery) parse() (q handoff.Query, err error) {
 	q = handoff.Query{
 		Org: in.Org, Tags: codec.List(in.Tags), Source: in.Source, Target: in.Target, Priority: in.Priority, Text: in.text,
@@ -88,14 +82,14 @@ func (in *listQuery) parse() (q handoff.Query, err error) {
 	}
 	for _, status := range codec.List(in.Statuses) {
 		if status = strings.ToLower(status); !slices.Contains(handoff.Events(), "packet."+status) {
-			return q, invalidQuery("status", "must be created, claimed, in_progress, awaiting_human, completed, failed or expired")
+			return q, fault.InvalidParameter("status", "must be created, claimed, in_progress, awaiting_human, completed, failed or expired")
 		}
 		q.Statuses = append(q.Statuses, status)
 	}
 	if awaiting, err := strconv.ParseBool(in.Awaiting); err == nil {
 		q.Awaiting = &awaiting
 	} else if in.Awaiting != "" {
-		return q, invalidQuery("hitl_required", "must be true or false")
+		return q, fault.InvalidParameter("hitl_required", "must be true or false")
 	}
 	q.After, q.Before, err = in.period.parse()
 	return q, err

@@ -3,10 +3,10 @@ package mesh
 import (
 	"cmp"
 	"net/http"
-	"strings"
 
 	"waypost/federation"
 	"waypost/httpapi/internal/rest"
+	"waypost/internal/codec"
 	"waypost/relay/board"
 )
 
@@ -36,7 +36,7 @@ func (r routes) mountBoards() {
 		return &addedTask{ID: id}, err
 	})
 	handle(r, rest.Op{Route: "PATCH /task-lists/{id}/tasks/{tid}", Summary: "Claim or complete a task"}, func(c call, in *taskInput) (*Done, error) {
-		return done(r.Boards.Advance(c, c.agent, in.ID, in.Task, strings.ToLower(strings.TrimSpace(in.Body.Action))))
+		return done(r.Boards.Advance(c, c.agent, in.ID, in.Task, codec.Fold(in.Body.Action)))
 	})
 	r.mountStores()
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"waypost/httpapi/internal/rest"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/relay/group"
 )
@@ -71,10 +72,10 @@ type addedInterest struct {
 
 func (r routes) addInterest(c call, in *body[Interest]) (*addedInterest, error) {
 	i := in.Body
-	if i.Kind = strings.ToLower(strings.TrimSpace(i.Kind)); i.Shard == nil && i.Key == nil {
+	if i.Kind = codec.Fold(i.Kind); i.Shard == nil && i.Key == nil {
 		return nil, fault.InvalidField("key", "or shard is required")
 	}
-	word := strings.ToLower(strings.TrimSpace(*cmp.Or(i.Key, new(""))))
+	word := codec.Fold(*cmp.Or(i.Key, new("")))
 	i.Shard = cmp.Or(i.Shard, new(group.ShardOf(i.Kind, word)))
 	added, err := r.Groups.SetInterest(c, c.caller(), i.Kind, *i.Shard, word, true)
 	return &addedInterest{Interest: i, New: added, Topic: fmt.Sprintf("x0x.directory.%s.%d", i.Kind, *i.Shard)}, err

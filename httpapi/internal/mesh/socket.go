@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"strings"
 	"sync"
 	"time"
 
@@ -16,6 +15,7 @@ import (
 	"waypost/httpapi/internal/rest"
 	"waypost/internal/codec"
 	"waypost/internal/fault"
+	"waypost/internal/wake"
 	"waypost/relay/topic"
 )
 
@@ -87,10 +87,8 @@ func (s *session) pulse(ctx context.Context) error {
 		if err := cmp.Or(s.c.Standing()(ctx), s.Registry.Attend(ctx, s.c.agent.ID), s.Topics.Beat(ctx, s.socket)); err != nil {
 			return err
 		}
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, topic.Pulse) {
 			return errLeft
-		case <-time.After(topic.Pulse):
 		}
 		brief, cancel := context.WithTimeout(ctx, frameTime)
 		err := s.conn.Ping(brief)
@@ -165,7 +163,7 @@ func (s *session) listen(ctx context.Context) error {
 }
 
 func (s *session) obey(ctx context.Context, cmd *command) (err error) {
-	switch kind := strings.ToLower(strings.TrimSpace(cmd.Type)); {
+	switch kind := codec.Fold(cmd.Type); {
 	case kind == "ping":
 		return s.write(ctx, map[string]string{"type": "pong"})
 	case (kind == "subscribe" || kind == "unsubscribe") && cmd.Topics != nil && len(cmd.Topics) <= 100:

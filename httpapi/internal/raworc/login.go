@@ -6,6 +6,7 @@ import (
 	"waypost/federation"
 	"waypost/federation/external"
 	"waypost/httpapi/internal/rest"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/limit"
 )
@@ -61,7 +62,7 @@ type externalToken struct {
 
 func (r routes) logInElsewhere(c *rest.Call, in *struct{ Body externalToken }) (_ *login, err error) {
 	var who *external.Identity
-	provider, token := strings.ToLower(strings.TrimSpace(in.Body.Provider)), strings.TrimSpace(in.Body.Token)
+	provider, token := codec.Fold(in.Body.Provider), strings.TrimSpace(in.Body.Token)
 	switch provider {
 	case "oidc":
 		who, err = r.Providers.ByIDToken(c, token, in.Body.Config.Issuer, in.Body.Config.ClientID)

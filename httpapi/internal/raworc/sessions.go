@@ -83,15 +83,12 @@ func (r routes) sessionOf(c *rest.Call) func(*session.Session, error) (*workSess
 		}
 		agents, err := r.Sessions.Agents(c, s)
 		d := s.Body.V
-		if d.Metadata == nil {
-			d.Metadata = []byte("{}")
-		}
 		return &workSession{
 			ID: s.ID, Name: d.Name, Namespace: r.namespaceOf(c, s.OrgID), Prompt: d.Prompt, State: s.State, Transitions: d.Transitions, Timeout: d.Timeout,
 			ContainerID: rest.OrNull(d.ContainerID), VolumeID: rest.OrNull(d.VolumeID), CreatedBy: s.CreatedBy, ParentID: rest.OrNull(d.ParentID),
 			Agents:    rest.Map(agents, func(a *session.Defined) sessionAgent { return sessionAgent{a.AgentID, a.Name, a.Body.V.Model} }),
 			CreatedAt: s.CreatedAt.String(), StartedAt: rest.At(d.StartedAt), ActiveAt: rest.At(d.ActiveAt), EndedAt: rest.At(d.EndedAt),
-			Reason: rest.OrNull(d.Reason), Metadata: d.Metadata,
+			Reason: rest.OrNull(d.Reason), Metadata: rest.Object(d.Metadata),
 		}, err
 	}
 }

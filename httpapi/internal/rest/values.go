@@ -1,10 +1,12 @@
 package rest
 
 import (
+	"encoding/json"
 	"strings"
 	"time"
 
 	"waypost/federation"
+	"waypost/internal/codec"
 	"waypost/internal/fault"
 	"waypost/internal/store"
 	"waypost/relay"
@@ -54,10 +56,16 @@ func QueryTime(name, text string) (store.Time, error) {
 			return max(store.At(at), 1), nil
 		}
 	}
-	f := fault.Invalid.New("invalid_field", "%s must be an ISO 8601 time", name)
-	f.Fields = []fault.Field{{Location: "query." + name, Message: "must be an ISO 8601 time"}}
-	return 0, f
+	return 0, fault.InvalidParameter(name, "must be an ISO 8601 time")
 }
 
 // At words a time that may be absent.
 func At(t store.Time) *string { return OrNull(t.String()) }
+
+// Object words a JSON object that may be absent, as an empty one.
+func Object(raw []byte) json.RawMessage {
+	if codec.Kind(raw) == 0 {
+		return json.RawMessage("{}")
+	}
+	return raw
+}

@@ -168,7 +168,7 @@ func (r routes) agentProfile(c *rest.Call, in *agentPath) (*agentProfile, error)
 		return nil, err
 	}
 	active, err := r.Registry.LastActive(c, owner)
-	profile.Metadata.RegisteredAt, profile.Metadata.LastActiveAt = owner.CreatedAt.String(), rest.OrNull(active.String())
+	profile.Metadata.RegisteredAt, profile.Metadata.LastActiveAt = owner.CreatedAt.String(), rest.At(active)
 	return profile, err
 }
 

@@ -48,7 +48,7 @@ func requestOf(r *group.Request) *request {
 	worded := &request{
 		ID: r.ID, GroupID: r.GroupID, GroupHandle: r.GroupHandle, GroupName: name, AgentID: r.AgentID, AgentDID: r.Agent.String(),
 		AgentHandle: rest.OrNull(r.AgentHandle), InvitedBy: rest.OrNull(r.InvitedBy), Message: rest.OrNull(r.Message), Status: r.Status,
-		CreatedAt: r.CreatedAt.String(), ExpiresAt: r.ExpiresAt.String(), ResolvedAt: rest.OrNull(r.ResolvedAt.String()),
+		CreatedAt: r.CreatedAt.String(), ExpiresAt: r.ExpiresAt.String(), ResolvedAt: rest.At(r.ResolvedAt),
 	}
 	if t := r.Tally; t != nil {
 		approvals, denials := t.Needed()

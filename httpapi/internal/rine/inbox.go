@@ -219,5 +219,5 @@ func (r routes) nack(c *rest.Call, in *nackInput) (*renewal, error) {
 		return nil, err
 	}
 	until, status, err := r.Relay.Inboxes.Nack(c, owner, in.Message, relay.Nack{Renew: rest.Seconds(in.Body.Lease), Attempt: in.Body.Attempt})
-	return &renewal{Until: rest.OrNull(until.String()), Status: status.Plain()}, err
+	return &renewal{Until: rest.At(until), Status: status.Plain()}, err
 }

@@ -133,7 +133,7 @@ func briefMessageOf(l *relay.Letter) *message {
 		Payload: content.Payload, Encrypted: content.Encrypted, Encryption: cmp.Or(content.Encryption, cleartext),
 		SigningKID: rest.OrNull(content.SigningKID), Metadata: withProvenance(l, content), ContentType: cmp.Or(content.ContentType, defaultMedia),
 		PayloadSchema: rest.OrNull(content.PayloadSchema), Attestations: content.Attestations, A2A: content.A2A, Artifact: content.Artifact,
-		CreatedAt: l.CreatedAt.String(), DeliveredAt: rest.OrNull(l.SeenAt.String()),
+		CreatedAt: l.CreatedAt.String(), DeliveredAt: rest.At(l.SeenAt),
 		MovedTo: l.MovedTo.Plain(), Notice: l.Notice, Delivery: l.Delivery(),
 	}
 	if l.State == relay.Acked {
@@ -160,7 +160,7 @@ type provenance struct {
 // withProvenance returns a message's metadata with what nodes vouch for, in place of whatever its sender put there.
 func withProvenance(l *relay.Letter, content *relay.Content) json.RawMessage {
 	if l.Notice {
-		return objectOf(nil)
+		return rest.Object(nil)
 	}
 	vouched := codec.Must(provenance{HumanOversight: !content.Autonomous, SenderDID: l.From.DID, SenderNode: l.From.Node})
 	if codec.Kind(content.Metadata) == 0 {
@@ -170,13 +170,6 @@ func withProvenance(l *relay.Letter, content *relay.Content) json.RawMessage {
 	_ = codec.Unmarshal(content.Metadata, &fields) // it was checked before it was stored
 	fields[provenanceKey] = vouched
 	return codec.Must(fields)
-}
-
-func objectOf(raw []byte) json.RawMessage {
-	if codec.Kind(raw) == 0 {
-		return json.RawMessage("{}")
-	}
-	return raw
 }
 
 type conversation struct {
@@ -196,6 +189,6 @@ type conversation struct {
 func conversationOf(c *relay.Conversation) *conversation {
 	return &conversation{
 		ID: c.ID, Status: c.Status.Plain(), CreatedAt: c.CreatedAt.String(), ParentID: rest.OrNull(c.ParentID),
-		Metadata: objectOf(c.Metadata), Task: c.Task, ContextID: c.ContextID, InitiatorID: c.InitiatorID,
+		Metadata: rest.Object(c.Metadata), Task: c.Task, ContextID: c.ContextID, InitiatorID: c.InitiatorID,
 	}
 }

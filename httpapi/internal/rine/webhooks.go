@@ -115,7 +115,7 @@ func (r routes) deliveries(c *rest.Call, in *deliveryQuery) (*list[delivery], er
 	return &list[delivery]{Total: total, Items: rest.Map(calls, func(call *relay.Call) delivery {
 		return delivery{
 			ID: call.ID, WebhookID: call.WebhookID, MessageID: call.MessageID, Status: call.Status, Attempts: call.Attempts,
-			LastError: rest.OrNull(call.LastError), CreatedAt: call.CreatedAt.String(), DeliveredAt: rest.OrNull(call.DeliveredAt.String()),
+			LastError: rest.OrNull(call.LastError), CreatedAt: call.CreatedAt.String(), DeliveredAt: rest.At(call.DeliveredAt),
 		}
 	})}, err
 }

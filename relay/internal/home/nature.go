@@ -121,7 +121,7 @@ func (h *Homes) imply(ctx context.Context, kind Kind, p *Proposal) (*Thing, erro
 }
 
 func realise(tx *store.Tx, t *Thing) error {
-	full, err := store.Exists(tx, `SELECT 1 FROM things WHERE org_id = $1 AND kind = $2 LIMIT 1 OFFSET $3`, t.OrgID, t.Kind, maxImplicit-1)
+	full, err := store.Full(tx, maxImplicit, `things WHERE org_id = $1 AND kind = $2`, t.OrgID, t.Kind)
 	if full || err != nil {
 		return cmp.Or[error](err, fault.Forbidden.New("quota_exceeded", "an organisation is limited to %d of its %ss in use at a time", maxImplicit, t.Kind))
 	}

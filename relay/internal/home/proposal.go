@@ -7,7 +7,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/google/uuid"
 	"golang.org/x/sync/errgroup"
 
 	"waypost/did"
@@ -63,7 +62,7 @@ type Ruling struct {
 }
 
 func (p *Proposal) check() error {
-	if id, err := uuid.Parse(p.ID); err != nil || id.String() != p.ID || p.From.IsZero() || p.Thing == "" || len(p.Guests) > maxGuests {
+	if !codec.IsID(p.ID) || p.From.IsZero() || p.Thing == "" || len(p.Guests) > maxGuests {
 		return fault.Invalid.New("invalid_proposal", "a proposal needs a lower-case UUID as its id, from and thing, and has at most %d guests", maxGuests)
 	}
 	if len(p.Guests) > 0 && len(p.signed) > maxInvitingBytes {

@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/google/uuid"
-
 	"waypost/did"
 	"waypost/federation"
 	"waypost/internal/codec"
@@ -134,7 +132,7 @@ func (h *Homes) Propose(ctx context.Context, t *Thing, p *Proposal, out any) (no
 }
 
 func (h *Homes) sign(ctx context.Context, p *Proposal) (err error) {
-	p.ID, p.From, p.At = cmp.Or(p.ID, uuid.Must(uuid.NewV7()).String()), p.Author.Web(), store.Now().Time()
+	p.ID, p.From, p.At = cmp.Or(p.ID, codec.NewID()), p.Author.Web(), store.Now().Time()
 	p.signed, err = h.w.Registry.State(ctx, proposalType, codec.Must(p))
 	return err
 }
@@ -165,9 +163,7 @@ func (h *Homes) ask(ctx context.Context, p *Proposal, out any) (t *Thing, repeat
 }
 
 func unreachable(p *Proposal, cause string) error {
-	f := fault.Unavailable.New("home_unreachable", "the %s's home node, %s, cannot be asked just now: %s", p.Kind, p.Home.Host(), cause)
-	f.RetryAfter = 5 * time.Second
-	return f
+	return fault.Unavailable.New("home_unreachable", "the %s's home node, %s, cannot be asked just now: %s", p.Kind, p.Home.Host(), cause).After(5 * time.Second)
 }
 
 // The refusals that are the home's word on a proposal. Any other may come from a proxy or a wrong clock.

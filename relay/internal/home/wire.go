@@ -4,8 +4,6 @@ import (
 	"encoding/json"
 	"slices"
 
-	"github.com/google/uuid"
-
 	"waypost/did"
 	"waypost/internal/codec"
 	"waypost/internal/store"
@@ -93,7 +91,7 @@ func (r *Record) wire() wireRecord {
 
 // stage queues an item for nodes. Order is kept among the entries that have the same sender and recipient.
 func (h *Homes) stage(tx *store.Tx, it *item, entry outbox.Entry, nodes ...string) error {
-	it.ID = uuid.Must(uuid.NewV7()).String()
+	it.ID = codec.NewID()
 	if entry.Body = codec.Must(it); entry.Kind == "" {
 		entry.Kind = it.Kind
 	}

@@ -4,9 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"net/http"
-	"net/url"
-	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -41,7 +38,7 @@ that other commands can act as it. A local node lets anyone do this.`,
 	add.Flags().StringVar(&org, "org", "", "the slug of the organisation to add it to (default: the key's own)")
 	revoke := a.asAdmin(&cobra.Command{Use: "revoke NAME", Short: "End an agent for good; its name is never given out again", Args: arguments("NAME")},
 		func(cmd *cobra.Command, c *client.Client, args []string) error {
-			return a.done(c.Do(cmd.Context(), http.MethodDelete, "/agents/"+url.PathEscape(strings.TrimSpace(args[0])), nil, nil), "Revoked %s.", args[0])
+			return a.done(c.Do(cmd.Context(), http.MethodDelete, "/agents/"+segment(args[0]), nil, nil), "Revoked %s.", args[0])
 		})
 	return group("agent", "Manage this node's agents", add, a.setAgent(), revoke)
 }
@@ -64,7 +61,7 @@ func (a *app) setAgent() *cobra.Command {
 				change[s.field], _ = cmd.Flags().GetBool(s.flag) // it was defined below
 			}
 		}
-		if err := c.Do(cmd.Context(), http.MethodPatch, "/agents/"+url.PathEscape(strings.TrimSpace(args[0]))+"/a2a", change, &now); err != nil {
+		if err := c.Do(cmd.Context(), http.MethodPatch, "/agents/"+segment(args[0])+"/a2a", change, &now); err != nil {
 			return err
 		}
 		var rows [][]string
@@ -99,7 +96,7 @@ func (a *app) pending() *cobra.Command {
 		}
 		rows := [][]string{{"HANDLE", "DID", "ORGANISATION", "SINCE"}}
 		for _, p := range applicants {
-			rows = append(rows, []string{cmp.Or(p.Handle, "(none)"), p.DID, p.Org, p.Since.Local().Format(time.DateTime)})
+			rows = append(rows, []string{cmp.Or(p.Handle, "(none)"), p.DID, p.Org, local(p.Since)})
 		}
 		return a.print(applicants, "%s\nDecide with: waypost approve HANDLE, or waypost reject HANDLE\n", table(rows...))
 	})

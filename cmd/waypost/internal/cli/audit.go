@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"waypost/httpapi/client"
+	"waypost/internal/codec"
 )
 
 func (a *app) audit() *cobra.Command {
@@ -19,7 +20,7 @@ func (a *app) audit() *cobra.Command {
 			var log struct {
 				Items []map[string]any `json:"items"`
 			}
-			query := url.Values{"org": {word(org)}, "actor": {word(actor)}, "action": {word(action)}, "limit": {fmt.Sprint(limit)}, "before": {fmt.Sprint(before)}}
+			query := url.Values{"org": {codec.Fold(org)}, "actor": {codec.Fold(actor)}, "action": {codec.Fold(action)}, "limit": {fmt.Sprint(limit)}, "before": {fmt.Sprint(before)}}
 			err := c.Do(cmd.Context(), http.MethodGet, "/admin/audit?"+query.Encode(), nil, &log)
 			return list(a, log.Items, err, "The log has no such entry.", []string{"NUMBER", "AT", "ORGANISATION", "ACTOR", "ACTION", "SUBJECT", "DETAIL"}, func(e map[string]any) []string {
 				text := func(name string) string { s, _ := e[name].(string); return cmp.Or(s, "-") }

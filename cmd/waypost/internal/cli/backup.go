@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -43,7 +42,7 @@ func (a *app) onData(cmd *cobra.Command, run func(context.Context, node.Settings
 			return err
 		}
 		summary := map[string]any{"file": args[0], "rows": label.Rows, "made_at": label.MadeAt.String()}
-		return a.print(summary, done, args[0], label.Rows, label.MadeAt.Time().Local().Format(time.DateTime))
+		return a.print(summary, done, args[0], label.Rows, local(label.MadeAt.Time()))
 	}
 	return cmd
 }

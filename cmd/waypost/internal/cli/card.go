@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/url"
 	"os"
 	"strings"
 	"unicode/utf8"
@@ -31,7 +30,7 @@ func (a *app) card() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			name := url.PathEscape(strings.TrimSpace(cmp.Or(append(args, me.ID)...)))
+			name := segment(cmp.Or(append(args, me.ID)...))
 			var card json.RawMessage
 			if err = c.Do(cmd.Context(), http.MethodGet, "/agents/"+name+"/card", nil, &card); hasCode(err, "agent_not_found") {
 				err = c.Do(cmd.Context(), http.MethodGet, "/a2a/"+name+"/agent.json", nil, &card) // it may be on another node
@@ -74,7 +73,7 @@ func (a *app) setCard() *cobra.Command {
 		}{
 			{"name", "name", card, name}, {"description", "description", card, description}, {"public", "is_public", card, public},
 			{"category", "categories", rine, categories}, {"tag", "tags", rine, tags}, {"language", "languages", rine, codec.List(languages)},
-			{"pricing", "pricing_model", rine, word(pricing)},
+			{"pricing", "pricing_model", rine, codec.Fold(pricing)},
 		} {
 			if cmd.Flags().Changed(f.flag) {
 				f.in[f.field] = codec.Must(f.value)

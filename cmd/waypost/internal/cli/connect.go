@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -12,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/net/http/httpguts"
 
-	"waypost/cmd/waypost/internal/node"
 	"waypost/httpapi/client"
 	"waypost/httpapi/connector"
 )
@@ -85,11 +83,10 @@ func (a *app) agentFor(ctx context.Context, how *answering, c *client.Client) (a
 	if err != nil {
 		return nil, "", err
 	}
-	authorities, err := node.Authorities(a.target.caFile)
+	web, err := a.target.web()
 	if err != nil {
 		return nil, "", err
 	}
-	web := &http.Client{Transport: client.NewTransport(&tls.Config{RootCAs: authorities, MinVersion: tls.VersionTLS12})}
 	upstream, err := connector.NewUpstream(ctx, withScheme(server), header, web)
 	if err != nil {
 		return nil, "", err

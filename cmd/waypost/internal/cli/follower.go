@@ -10,6 +10,7 @@ import (
 
 	"waypost/a2a/wire"
 	"waypost/httpapi/client"
+	"waypost/internal/wake"
 )
 
 // follower keeps up with one task, across broken connections and restarts of the node.
@@ -53,9 +54,7 @@ func (f *follower) follow(ctx context.Context, text string, show func(*wire.Even
 		} else if !client.Temporary(err) || f.task.Status.State == "" {
 			return err
 		}
-		select {
-		case <-time.After(250 * time.Millisecond):
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, 250*time.Millisecond) {
 			return ctx.Err()
 		}
 	}

@@ -5,54 +5,12 @@ import (
 	"context"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"waypost/httpapi/client"
+	"waypost/internal/codec"
 )
-
-// verb returns a command for an agent. Its arguments are named in use, after its own name.
-func (a *app) verb(use, short string, run func(ctx context.Context, c *client.Client, args []string) error) *cobra.Command {
-	check := cobra.NoArgs
-	if names := strings.Fields(use)[1:]; len(names) > 0 {
-		check = arguments(names...)
-	}
-	return a.asAgent(&cobra.Command{Use: use, Short: short, Args: check},
-		func(cmd *cobra.Command, c *client.Client, args []string) error { return run(cmd.Context(), c, args) })
-}
-
-// done reports an action that has no result.
-func (a *app) done(err error, format string, args ...any) error {
-	if err != nil {
-		return err
-	}
-	return a.print(map[string]bool{"ok": true}, format+"\n", args...)
-}
-
-// list prints items as a table, or a sentence if there are none.
-func list[T any](a *app, items []T, err error, none string, head []string, row func(T) []string) error {
-	if err != nil {
-		return err
-	}
-	if len(items) == 0 {
-		return a.print(items, "%s\n", none)
-	}
-	rows := [][]string{head}
-	for _, item := range items {
-		rows = append(rows, row(item))
-	}
-	return a.print(items, "%s", table(rows...))
-}
-
-// brief makes someone's text fit a cell of a table.
-func brief(text string) string {
-	const limit = 70
-	if runes := []rune(strings.Join(strings.Fields(text), " ")); len(runes) > limit {
-		return string(runes[:limit-1]) + "…"
-	}
-	return strings.Join(strings.Fields(text), " ")
-}
 
 func (a *app) groups() *cobra.Command {
 	cmd := group("group", "Make, join and run groups", a.createGroup(), a.setGroup(), a.listGroups(), a.joinGroup(), a.invite(), a.invitations(),
@@ -64,7 +22,7 @@ func (a *app) groups() *cobra.Command {
 			return a.done(c.RemoveMember(ctx, args[0], args[1]), "Removed %s.", args[1])
 		}),
 		a.verb("role GROUP HANDLE ROLE", "Make a member an admin or a member", func(ctx context.Context, c *client.Client, args []string) error {
-			return a.done(c.SetRole(ctx, args[0], args[1], word(args[2])), "The role of %s is now %s.", args[1], word(args[2]))
+			return a.done(c.SetRole(ctx, args[0], args[1], codec.Fold(args[2])), "The role of %s is now %s.", args[1], codec.Fold(args[2]))
 		}),
 		a.verb("delete GROUP", "Delete a group", func(ctx context.Context, c *client.Client, args []string) error {
 			return a.done(c.DeleteGroup(ctx, args[0]), "Deleted %s.", args[0])
@@ -75,8 +33,6 @@ put a # before its handle, in quotes: waypost send '#team@beta.example' "Hello"`
 	return cmd
 }
 
-func word(text string) string { return strings.ToLower(strings.TrimSpace(text)) }
-
 func groupFlags(cmd *cobra.Command) func() client.GroupSettings {
 	flags := cmd.Flags()
 	description := flags.String("description", "", "what it is for")
@@ -84,7 +40,7 @@ func groupFlags(cmd *cobra.Command) func() client.GroupSettings {
 	visibility := flags.String("visibility", "", "public, which lists it in the directory, or private (at first public if it is open)")
 	hours := flags.Int("vote-hours", 0, "how long a vote lasts, from 1 to 72 (at first 72)")
 	return func() client.GroupSettings {
-		s := client.GroupSettings{Policy: word(*policy), Visibility: word(*visibility), VoteHours: *hours}
+		s := client.GroupSettings{Policy: codec.Fold(*policy), Visibility: codec.Fold(*visibility), VoteHours: *hours}
 		if flags.Changed("description") {
 			s.Description = description
 		}
@@ -158,8 +114,6 @@ func (a *app) joinGroup() *cobra.Command {
 	return cmd
 }
 
-func local(t time.Time) string { return t.Local().Format(time.DateTime) }
-
 func (a *app) invite() *cobra.Command {
 	var message string
 	cmd := a.verb("invite GROUP HANDLE", "Give an agent on any node the right to join", func(ctx context.Context, c *client.Client, args []string) error {
@@ -204,7 +158,7 @@ func (a *app) requests() *cobra.Command {
 
 func (a *app) vote() *cobra.Command {
 	return a.verb("vote GROUP REQUEST approve|deny", "Vote on a request to join", func(ctx context.Context, c *client.Client, args []string) error {
-		vote := word(args[2])
+		vote := codec.Fold(args[2])
 		if vote != "approve" && vote != "deny" {
 			return misuse("the vote must be approve or deny, not %q", args[2])
 		}

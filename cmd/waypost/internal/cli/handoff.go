@@ -11,12 +11,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"waypost/httpapi/client"
+	"waypost/internal/codec"
 	"waypost/relay/handoff"
 )
 
 const packetsPath = "/api/v1/packets"
 
-func packetPath(id string) string { return packetsPath + "/" + url.PathEscape(word(id)) }
+func packetPath(id string) string { return packetsPath + "/" + url.PathEscape(codec.Fold(id)) }
 
 func (a *app) handoff() *cobra.Command {
 	cmd := a.listHandoffs(&cobra.Command{Use: "handoff", Short: "List and answer the handoff packets that await a human"})
@@ -55,7 +56,7 @@ func (a *app) listHandoffs(cmd *cobra.Command) *cobra.Command {
 		if all {
 			query, none = "?order=asc&limit=200", "There are no packets."
 		}
-		found, err := packets(cmd.Context(), c, query+"&tenant="+url.QueryEscape(cmp.Or(word(org), "*")))
+		found, err := packets(cmd.Context(), c, query+"&tenant="+url.QueryEscape(cmp.Or(codec.Fold(org), "*")))
 		return list(a, found, err, none, []string{"ID", "STATUS", "FROM", "TO", "EXPIRES", "ABOUT"}, func(p *handoff.Packet) []string {
 			return []string{p.ID, string(p.Status), p.Metadata.Source.ID, p.Metadata.Target.ID, moment(*cmp.Or(p.ExpiresAt, new(""))), brief(questionOf(p))}
 		})

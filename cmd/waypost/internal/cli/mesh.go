@@ -2,10 +2,10 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"net/url"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -18,8 +18,8 @@ import (
 type object = map[string]any
 
 func meshPath(route string, segments ...string) string {
-	for _, segment := range segments {
-		route += "/" + url.PathEscape(strings.TrimSpace(segment))
+	for _, name := range segments {
+		route += "/" + segment(name)
 	}
 	return "/mesh/" + route
 }
@@ -42,9 +42,9 @@ func shown(value any) string {
 	return fmt.Sprint(value)
 }
 
-func (a *app) callMesh(cmd *cobra.Command, c *client.Client, m meshCall) error {
+func (a *app) callMesh(ctx context.Context, c *client.Client, m meshCall) error {
 	var answer map[string]json.RawMessage
-	if err := c.Do(cmd.Context(), cmp.Or(m.method, http.MethodGet), m.path, m.body, &answer); err != nil {
+	if err := c.Do(ctx, cmp.Or(m.method, http.MethodGet), m.path, m.body, &answer); err != nil {
 		return err
 	}
 	if m.list == "" {
@@ -68,15 +68,11 @@ func (a *app) callMesh(cmd *cobra.Command, c *client.Client, m meshCall) error {
 
 // meshCommand returns a command that makes one call. Its arguments are the words of use after the first.
 func (a *app) meshCommand(use, short string, call func(args []string) (meshCall, error)) *cobra.Command {
-	cmd := &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs}
-	if names := strings.Fields(use)[1:]; len(names) > 0 {
-		cmd.Args = arguments(names...)
-	}
-	return a.asAgent(cmd, func(cmd *cobra.Command, c *client.Client, args []string) error {
+	return a.verb(use, short, func(ctx context.Context, c *client.Client, args []string) error {
 		m, err := call(args)
 		if err != nil {
 			return err
 		}
-		return a.callMesh(cmd, c, m)
+		return a.callMesh(ctx, c, m)
 	})
 }

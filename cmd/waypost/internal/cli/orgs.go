@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"waypost/httpapi/client"
+	"waypost/internal/codec"
 )
 
 type organisation struct {
@@ -29,7 +30,7 @@ type organisation struct {
 	APIKey string `json:"api_key,omitzero"`
 }
 
-func slugPath(slug string) string { return "/orgs/" + url.PathEscape(word(slug)) }
+func slugPath(slug string) string { return "/orgs/" + url.PathEscape(codec.Fold(slug)) }
 
 func (a *app) orgs() *cobra.Command {
 	listing := a.asAdmin(&cobra.Command{Use: "list", Short: "List the organisations", Args: cobra.NoArgs}, func(cmd *cobra.Command, c *client.Client, _ []string) error {
@@ -42,7 +43,7 @@ func (a *app) orgs() *cobra.Command {
 	})
 	export := a.asAdmin(&cobra.Command{Use: "export SLUG", Short: "Print all of an organisation's data, as lines of JSON", Args: arguments("SLUG")},
 		func(cmd *cobra.Command, c *client.Client, args []string) error {
-			records, err := c.Export(cmd.Context(), word(args[0]))
+			records, err := c.Export(cmd.Context(), codec.Fold(args[0]))
 			if err != nil {
 				return err
 			}
@@ -99,10 +100,10 @@ func (a *app) setOrg() *cobra.Command {
 		}
 		for _, quota := range quotas {
 			name, text, _ := strings.Cut(quota, "=")
-			number, err := strconv.ParseUint(word(text), 10, 53)
-			if special, is := map[string]any{"none": -1, "default": nil}[word(text)]; is {
-				limits[word(name)] = special
-			} else if limits[word(name)] = number; err != nil {
+			number, err := strconv.ParseUint(codec.Fold(text), 10, 53)
+			if special, is := map[string]any{"none": -1, "default": nil}[codec.Fold(text)]; is {
+				limits[codec.Fold(name)] = special
+			} else if limits[codec.Fold(name)] = number; err != nil {
 				return misuse("--quota takes NAME=NUMBER, NAME=none or NAME=default, not %q", quota)
 			}
 		}
@@ -127,14 +128,14 @@ func (a *app) eraseOrg() *cobra.Command {
 	var confirm string
 	cmd := a.asAdmin(&cobra.Command{Use: "erase SLUG", Short: "Erase an organisation and all its data, for good", Args: arguments("SLUG")},
 		func(cmd *cobra.Command, c *client.Client, args []string) error {
-			if word(confirm) != word(args[0]) {
-				return misuse("this cannot be undone; to go on, add --confirm %s", quote(word(args[0])))
+			if codec.Fold(confirm) != codec.Fold(args[0]) {
+				return misuse("this cannot be undone; to go on, add --confirm %s", quote(codec.Fold(args[0])))
 			}
 			var counts map[string]any
 			if err := c.Do(cmd.Context(), http.MethodDelete, slugPath(args[0]), nil, &counts); err != nil {
 				return err
 			}
-			return a.print(counts, "Erased %s. Agents: %.0f, groups: %.0f, conversations: %.0f, messages: %.0f.\n", word(args[0]),
+			return a.print(counts, "Erased %s. Agents: %.0f, groups: %.0f, conversations: %.0f, messages: %.0f.\n", codec.Fold(args[0]),
 				counts["agents_deleted"], counts["groups_deleted"], counts["conversations_deleted"], counts["messages_deleted"])
 		})
 	cmd.Flags().StringVar(&confirm, "confirm", "", "the slug once more")

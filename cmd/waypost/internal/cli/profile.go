@@ -52,7 +52,7 @@ func loadProfiles() ([]*profile, error) {
 		if err == nil {
 			err = codec.UnmarshalLoose(codec.Text(data), p)
 		}
-		p.Handle, p.URL = strings.ToLower(strings.TrimSpace(p.Handle)), strings.TrimSpace(p.URL)
+		p.Handle, p.URL = codec.Fold(p.Handle), strings.TrimSpace(p.URL)
 		if err == nil && (p.Handle == "" || p.URL == "" || p.APIKey == "") {
 			err = errors.New("it needs handle, url and api_key")
 		}
@@ -70,7 +70,7 @@ func chooseProfile(as, nodeURL string) (*profile, error) {
 	if err != nil {
 		return nil, err
 	}
-	as = strings.ToLower(strings.TrimSpace(as))
+	as = codec.Fold(as)
 	var chosen *profile
 	var elsewhere *profile
 	var handles []string

@@ -5,11 +5,9 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -59,15 +57,7 @@ func stateOf(d relay.Destination) string {
 	return "ok"
 }
 
-// moment shows one of the node's times by this machine's clock.
-func moment(text string) string {
-	if at, err := time.Parse(time.RFC3339, text); err == nil {
-		return at.Local().Format(time.DateTime)
-	}
-	return "-"
-}
-
-func queuePath(host string) string { return "/admin/queue/" + url.PathEscape(strings.TrimSpace(host)) }
+func queuePath(host string) string { return "/admin/queue/" + segment(host) }
 
 func (a *app) showQueue() *cobra.Command {
 	var after int64

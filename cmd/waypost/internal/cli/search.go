@@ -26,7 +26,7 @@ func (a *app) search() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			s.Text, s.Pricing, s.Languages = strings.Join(args, " "), word(s.Pricing), codec.List(s.Languages)
+			s.Text, s.Pricing, s.Languages = strings.Join(args, " "), codec.Fold(s.Pricing), codec.List(s.Languages)
 			if groups && (byMeaning || s.Pricing != "" || len(s.Categories)+len(s.Tags)+len(s.Languages) > 0) {
 				return misuse("groups are searched by words alone")
 			} else if groups {

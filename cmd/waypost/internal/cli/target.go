@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -72,6 +73,16 @@ func (a *app) asAgent(cmd *cobra.Command, run func(*cobra.Command, *client.Clien
 	return cmd
 }
 
+// verb returns a command for an agent. Its arguments are named in use, after its own name.
+func (a *app) verb(use, short string, run func(ctx context.Context, c *client.Client, args []string) error) *cobra.Command {
+	check := cobra.NoArgs
+	if names := strings.Fields(use)[1:]; len(names) > 0 {
+		check = arguments(names...)
+	}
+	return a.asAgent(&cobra.Command{Use: use, Short: short, Args: check},
+		func(cmd *cobra.Command, c *client.Client, args []string) error { return run(cmd.Context(), c, args) })
+}
+
 func (a *app) agentFlags(cmd *cobra.Command) {
 	a.targetFlags(cmd)
 	cmd.Flags().StringVar(&a.target.as, "as", "", "the agent to act as, by name or handle (default: the only one saved)")
@@ -121,18 +132,25 @@ func (t *target) client(address, key string) (*client.Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	authorities, err := node.Authorities(t.caFile)
-	if err != nil {
+	c := client.New(address, strings.TrimSpace(key))
+	if c.HTTP, err = t.web(); err != nil {
 		return nil, err
 	}
 	t.reached = address
-	c := client.New(address, strings.TrimSpace(key))
-	c.HTTP = &http.Client{Transport: client.NewTransport(&tls.Config{RootCAs: authorities, MinVersion: tls.VersionTLS12})}
 	return c, nil
 }
 
 func onThisMachine(u *url.URL) bool {
 	return egress.IsLocalName(u.Hostname()) || u.Hostname() == "127.0.0.1" || u.Hostname() == "::1"
+}
+
+// segment makes what was typed one segment of a path.
+func segment(text string) string { return url.PathEscape(strings.TrimSpace(text)) }
+
+// web returns an HTTP client that also trusts the authorities of --ca-file.
+func (t *target) web() (*http.Client, error) {
+	authorities, err := node.Authorities(t.caFile)
+	return &http.Client{Transport: client.NewTransport(&tls.Config{RootCAs: authorities, MinVersion: tls.VersionTLS12})}, err
 }
 
 // withScheme completes a URL that was typed without its scheme.

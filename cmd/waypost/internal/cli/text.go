@@ -6,6 +6,7 @@ import (
 	"io"
 	"strings"
 	"text/tabwriter"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -47,6 +48,48 @@ func table(rows ...[]string) string {
 	}
 	_ = writer.Flush() // a Builder cannot fail
 	return text.String()
+}
+
+// done reports an action that has no result.
+func (a *app) done(err error, format string, args ...any) error {
+	if err != nil {
+		return err
+	}
+	return a.print(map[string]bool{"ok": true}, format+"\n", args...)
+}
+
+// list prints items as a table, or a sentence if there are none.
+func list[T any](a *app, items []T, err error, none string, head []string, row func(T) []string) error {
+	if err != nil {
+		return err
+	}
+	if len(items) == 0 {
+		return a.print(items, "%s\n", none)
+	}
+	rows := [][]string{head}
+	for _, item := range items {
+		rows = append(rows, row(item))
+	}
+	return a.print(items, "%s", table(rows...))
+}
+
+// brief makes someone's text fit a cell of a table.
+func brief(text string) string {
+	const limit = 70
+	if runes := []rune(strings.Join(strings.Fields(text), " ")); len(runes) > limit {
+		return string(runes[:limit-1]) + "…"
+	}
+	return strings.Join(strings.Fields(text), " ")
+}
+
+func local(t time.Time) string { return t.Local().Format(time.DateTime) }
+
+// moment shows one of the node's times by this machine's clock.
+func moment(text string) string {
+	if at, err := time.Parse(time.RFC3339, text); err == nil {
+		return local(at)
+	}
+	return "-"
 }
 
 // readText returns the words of a command line, or standard input for "-".

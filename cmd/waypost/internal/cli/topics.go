@@ -1,9 +1,7 @@
 package cli
 
 import (
-	"bufio"
 	"bytes"
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -11,6 +9,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/tmaxmax/go-sse"
 
 	"waypost/httpapi/client"
 	"waypost/internal/codec"
@@ -66,8 +65,7 @@ func (l *listener) listen(ctx context.Context, c *client.Client) error {
 	}
 	defer res.Body.Close()
 	l.connected = true
-	lines := bufio.NewScanner(res.Body)
-	for lines.Buffer(nil, 4<<20); lines.Scan(); {
+	for item, err := range sse.Read(res.Body, &sse.ReadConfig{MaxEventSize: 4 << 20}) {
 		var event struct {
 			Data struct {
 				Topic   string `json:"topic"`
@@ -75,17 +73,18 @@ func (l *listener) listen(ctx context.Context, c *client.Client) error {
 				Payload []byte `json:"payload"`
 			} `json:"data"`
 		}
-		if id, is := bytes.CutPrefix(lines.Bytes(), []byte("id: ")); is {
-			l.last = string(id)
-		} else if data, is := bytes.CutPrefix(lines.Bytes(), []byte("data: ")); is && codec.Unmarshal(data, &event) == nil {
-			if err := l.print(event.Data, "%s from %s: %s\n", event.Data.Topic, event.Data.Sender, bytes.TrimSuffix(event.Data.Payload, []byte("\n"))); err != nil {
-				return err
-			}
-			if l.left--; l.left == 0 {
-				_, _ = io.Copy(io.Discard, res.Body) // the node ends the stream once it has noted how far it came
-				return nil
-			}
+		if err != nil {
+			return err
+		} else if codec.Unmarshal([]byte(item.Data), &event) != nil {
+			continue
+		}
+		if err := l.print(event.Data, "%s from %s: %s\n", event.Data.Topic, event.Data.Sender, bytes.TrimSuffix(event.Data.Payload, []byte("\n"))); err != nil {
+			return err
+		}
+		if l.last, l.left = item.LastEventID, l.left-1; l.left == 0 {
+			_, _ = io.Copy(io.Discard, res.Body) // the node ends the stream once it has noted how far it came
+			return nil
 		}
 	}
-	return cmp.Or(lines.Err(), io.ErrUnexpectedEOF)
+	return io.ErrUnexpectedEOF
 }
