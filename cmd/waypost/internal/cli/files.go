@@ -134,7 +134,7 @@ func (p *progress) await(ctx context.Context, c *client.Client, t *fileTransfer)
 		}
 		switch t.Status {
 		case "Pending":
-			p.show("Waiting to be accepted", 0)
+			p.show(awaited(ctx, c, t), 0)
 		case "InProgress":
 			p.show("On its way", t.Moved)
 		case "Complete":
@@ -145,4 +145,12 @@ func (p *progress) await(ctx context.Context, c *client.Client, t *fileTransfer)
 		}
 		time.Sleep(250 * time.Millisecond)
 	}
+}
+
+// awaited says what an offer waits for. It is the first message of the transfer's conversation.
+func awaited(ctx context.Context, c *client.Client, t *fileTransfer) string {
+	if said, _ := c.Transcript(ctx, t.ID, 1); len(said) > 0 && said[0].Delivery.State == "awaiting_approval" { // without it, less is said
+		return "Waiting for approval"
+	}
+	return "Waiting to be accepted"
 }
