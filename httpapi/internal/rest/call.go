@@ -45,7 +45,8 @@ type Call struct {
 	op       *Op
 	id       string
 	began    time.Time
-	answered int // the status, once one is sent
+	answered int  // the status, once one is sent
+	waits    bool // its handler has called Waiting
 }
 
 // admit does all that comes before a route's own input is looked at.
@@ -140,9 +141,21 @@ func (c *Call) Brief() bool {
 
 // Waiting returns a context for a wait, which ends early if the node shuts down.
 func (c *Call) Waiting() (context.Context, context.CancelFunc) {
+	c.waits = true
 	ctx, cancel := context.WithCancel(c.Context)
 	stop := context.AfterFunc(c.family.router.core.Stopping, cancel)
 	return ctx, func() { stop(); cancel() }
+}
+
+// stillStands refuses a caller whose credential has ended while it waited. A quick answer is spared the check.
+func (c *Call) stillStands() error {
+	if !c.waits || c.answered != 0 || time.Since(c.began) < 250*time.Millisecond {
+		return nil
+	}
+	if err := c.Standing()(c); err != nil && !fault.From(err).Passing() { // a sender must learn its message's id even if the database has failed since
+		return err
+	}
+	return nil
 }
 
 // Send answers with JSON, or with nothing if body is nil. Only the first answer counts.
