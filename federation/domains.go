@@ -70,7 +70,15 @@ func (r *Registry) mustNotBeBlocked(ctx context.Context, hosts ...did.Host) erro
 	if err != nil {
 		return err
 	}
-	return r.refuseBlocked(rules, hosts)
+	for _, host := range hosts {
+		if refusal := r.refuseBlocked(rules, []did.Host{host}); refusal != nil {
+			// A block on a name covers every port and subdomain, and so perhaps an organisation of this node.
+			if own, err := r.serves(ctx, host); !own {
+				return cmp.Or(err, refusal)
+			}
+		}
+	}
+	return nil
 }
 
 // Blocked says why each of the stored agents that are on a blocked domain may not be written to.

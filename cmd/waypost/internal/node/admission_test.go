@@ -264,5 +264,9 @@ func TestANodeCannotBlockItself(t *testing.T) {
 		admin.do("PUT /admin/domains/"+alice.site.settings.Domain, object{"rule": "block"}).want(400, "detail", "~own domain")
 		admin.do("PUT /admin/domains/localhost", object{"rule": "block"}).want(200)
 		admin.do("POST /admin/doctor", object{}).want(200, "items.0.check", "DNS", "items.0.result", "ok")
+
+		hosted := fmt.Sprint("other.localhost:", alice.site.Domain.Port())
+		admin.do("POST /admin/orgs", object{"slug": "other", "domain": hosted}).want(201)
+		admin.do("POST /admin/doctor", object{"target": hosted}).want(200, "items.0.check", "DNS", "items.0.result", "ok")
 	})
 }
