@@ -23,6 +23,8 @@ type Pull struct {
 	Lease        time.Duration
 	Wait         time.Duration // for a first message, if there is none
 	RequestsOnly bool          // leave answers and notices to others
+	// Allowed, if set, is asked after each wait whether the caller may still take anything.
+	Allowed func() error
 }
 
 const maxResult = 64 << 10
@@ -60,6 +62,11 @@ func (in *Inboxes) Pull(ctx context.Context, agent *federation.Agent, p Pull) ([
 		}
 		if watch.Wait(ctx, wait); ctx.Err() != nil {
 			return nil, nil
+		}
+		if p.Allowed != nil {
+			if err := p.Allowed(); err != nil {
+				return nil, err
+			}
 		}
 	}
 }

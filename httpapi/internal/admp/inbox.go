@@ -88,6 +88,7 @@ func (r routes) pull(c *rest.Call, in *pullInput) (*pulled, error) {
 	defer done()
 	letters, err := r.Relay.Inboxes.Pull(ctx, owner, relay.Pull{
 		Lease: rest.Seconds(cmp.Or(in.Body.Visibility, defaultLease)), Wait: rest.Seconds(min(cmp.Or(in.Body.Timeout, in.Timeout), maxWait)),
+		Allowed: c.StillStands,
 	})
 	if len(letters) == 0 {
 		return nil, err

@@ -62,7 +62,7 @@ func bind[In input[T], T any](r routes, f *rest.Family, route, method string) {
 		case json.RawMessage:
 			return new(any(struct{}{})), nil // google.protobuf.Empty
 		}
-		return &result, nil
+		return &result, c.StillStands()
 	})
 }
 

@@ -94,6 +94,9 @@ func (r routes) rpc(c *rest.Call, in *sending) (*responses, error) {
 	if echoExtensions(c, call); answer.Stream != nil {
 		return nil, send(ctx, c, answer.Stream)
 	}
+	if err := c.StillStands(); err != nil {
+		return nil, err
+	}
 	if answer.Event && strings.Contains(c.Request.Header.Get("Accept"), "text/event-stream") {
 		stream, _ := c.Stream() // a client that has gone cannot be told
 		stream.Add("", "", answer.Body)

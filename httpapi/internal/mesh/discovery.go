@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"time"
@@ -114,7 +115,7 @@ func (r routes) discoveredOne(c call, in *sightingQuery) (*oneSighting, error) {
 			return s.ID == at.UUID() || s.Handle == at.String() || (at.Bare() && s.Handle == at.String()+c.agent.Handle[len(c.agent.Name):])
 		})
 		if len(found) > 0 || err != nil {
-			return &oneSighting{Agent: append(found, nil)[0]}, err
+			return &oneSighting{Agent: append(found, nil)[0]}, cmp.Or(err, c.StillStands())
 		}
 		select {
 		case <-time.After(time.Second): // no peer says when one of its agents has announced itself

@@ -45,8 +45,7 @@ type Call struct {
 	op       *Op
 	id       string
 	began    time.Time
-	answered int  // the status, once one is sent
-	waits    bool // its handler has called Waiting
+	answered int // the status, once one is sent
 }
 
 // admit does all that comes before a route's own input is looked at.
@@ -139,17 +138,17 @@ func (c *Call) Brief() bool {
 	})
 }
 
-// Waiting returns a context for a wait, which ends early if the node shuts down.
+// Waiting returns a context for a wait, which ends early if the node shuts down. What
+// the wait brings is for the caller only if it StillStands.
 func (c *Call) Waiting() (context.Context, context.CancelFunc) {
-	c.waits = true
 	ctx, cancel := context.WithCancel(c.Context)
 	stop := context.AfterFunc(c.family.router.core.Stopping, cancel)
 	return ctx, func() { stop(); cancel() }
 }
 
-// stillStands refuses a caller whose credential has ended while it waited. A quick answer is spared the check.
-func (c *Call) stillStands() error {
-	if !c.waits || c.answered != 0 || time.Since(c.began) < 250*time.Millisecond {
+// StillStands refuses a caller whose credential has ended while it waited. A quick answer is spared the check.
+func (c *Call) StillStands() error {
+	if time.Since(c.began) < 250*time.Millisecond {
 		return nil
 	}
 	if err := c.Standing()(c); err != nil && !fault.From(err).Passing() { // a sender must learn its message's id even if the database has failed since

@@ -103,9 +103,6 @@ func Handle[In, Out any](f *Family, op Op, handler func(*Call, *In) (*Out, error
 		if err == nil {
 			out, err = handler(c, &in)
 		}
-		if err == nil {
-			err = c.stillStands()
-		}
 		switch {
 		case err != nil:
 			c.fail(err)

@@ -158,6 +158,7 @@ func (r routes) pull(c *rest.Call, in *pullInput) (*list[lease], error) {
 	defer done()
 	letters, err := r.Relay.Inboxes.Pull(ctx, owner, relay.Pull{
 		Max: in.Body.Max, Lease: rest.Seconds(cmp.Or(in.Body.Lease, defaultLease)), Wait: rest.Seconds(in.Body.Wait), RequestsOnly: in.Body.RequestsOnly,
+		Allowed: c.StillStands,
 	})
 	word := messageOf
 	if c.Brief() {

@@ -97,7 +97,7 @@ func (r routes) sendAndWait(c *rest.Call, in *syncInput) (*exchanged, error) {
 	limit := time.Duration(in.Timeout) * time.Millisecond
 	reply, status, err := r.Relay.Archive.AwaitAnswer(ctx, sent, limit-min(limit/50, time.Second))
 	result := &exchanged{Message: sentMessageOf(&sent.Letter), ConversationID: sent.ConversationID, Status: status.Plain()}
-	if reply != nil {
+	if reply != nil && c.StillStands() == nil { // the message was sent all the same, so its id is owed
 		_ = r.Relay.Inboxes.MarkSeen(c, sent.From, reply) // at worst it still counts as new
 		result.Reply = messageOf(reply)
 	}

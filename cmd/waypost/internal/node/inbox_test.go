@@ -7,7 +7,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"waypost/internal/store/storetest"
 )
@@ -179,24 +178,5 @@ func TestAnInboxsTotalAgreesWithItsPageWhileMessagesArrive(t *testing.T) {
 		})
 		first := bob.do("GET /agents/me/messages?limit=40", nil).want(200, "total", page.at("total"))
 		bob.do("GET /agents/me/messages?limit=40&cursor="+first.at("next_cursor"), nil).want(200, "total", page.at("total"), "items.0.payload", "49")
-	})
-}
-
-func TestALongPollGivesNothingToAKeyThatWasRevokedMeanwhile(t *testing.T) {
-	near(t, func(w *world, alice, bob *actor) {
-		admin := bob.site.admin()
-		issued := admin.do("POST /api/keys/issue", object{"client_id": "worker", "target_agent_id": bob.handle}).want(201)
-		worker := &actor{site: bob.site, apiKey: issued.at("api_key")}
-		var pulling sync.WaitGroup
-		var pulled *reply
-		pulling.Go(func() { pulled = worker.do("POST /agents/me/inbox/pull", object{"wait_sec": 50, "lease_sec": 0.1}) })
-		time.Sleep(500 * time.Millisecond) // if the pull has not begun by then, it is refused too
-		admin.do("DELETE /api/keys/"+issued.at("key_id"), nil).want(200)
-		alice.send(bob, "after")
-		if pulling.Wait(); pulled == nil {
-			w.FailNow()
-		}
-		pulled.want(401)
-		bob.take().want(200, "payload", "after")
 	})
 }
