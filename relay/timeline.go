@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"math"
+	"slices"
 	"strings"
 
 	"waypost/federation"
@@ -77,10 +78,12 @@ func (ts *Timelines) List(ctx context.Context, by *federation.Principal, q Timel
 	var timelines []*Timeline
 	for _, row := range rows {
 		t, err := ts.load(ctx, row.ID)
+		if t != nil { // it may have been deleted just now
+			t.Latest, timelines = row.Seq, append(timelines, t)
+			t.Trouble, err = ts.trouble(ctx, t)
+		}
 		if err != nil {
 			return nil, err
-		} else if t != nil { // it may have been deleted just now
-			t.Latest, timelines = row.Seq, append(timelines, t)
 		}
 	}
 	return timelines, err
@@ -98,29 +101,50 @@ func (ts *Timelines) about(ctx context.Context, by *federation.Principal, text s
 
 // load returns nil if there is no such conversation.
 func (ts *Timelines) load(ctx context.Context, id string) (*Timeline, error) {
-	db := ts.db.Read(ctx)
-	c, err := loadConversation(db, id)
+	c, err := loadConversation(ts.db.Read(ctx), id)
 	if c == nil {
 		return nil, err
 	}
-	t := new(Timeline)
-	if t.Thread, err = ts.roster().thread(ctx, c); err != nil {
-		return nil, err
-	}
-	first, err := store.Values[*Message](db, `SELECT from_id, to_id, outbound, state, code, detail, updated_at FROM messages
-		WHERE conversation_id = $1 AND state IN ('queued', 'awaiting_approval', 'failed', 'expired') ORDER BY seq LIMIT 1`, id)
-	if len(first) == 0 {
-		return t, err
-	}
-	from, to, err := ts.roster(t.Initiator, t.Responder).pair(ctx, first[0].FromID, first[0].ToID)
+	thread, err := ts.roster().thread(ctx, c)
 	if err != nil {
 		return nil, err
 	}
-	hops, err := ts.hops(ctx, &Letter{Message: first[0], From: from, To: to})
-	if last := hops[len(hops)-1]; last.State != "waiting" {
-		t.Trouble = &last
+	return &Timeline{Thread: thread}, nil
+}
+
+// trouble returns the hop at which the first undelivered message is held up or has failed, if it is.
+// The timeline's steps are not read again: a message may move meanwhile, and the two must agree.
+func (ts *Timelines) trouble(ctx context.Context, t *Timeline) (*Hop, error) {
+	var from, to int64
+	if len(t.Steps) > 0 {
+		from, to = t.Steps[0].Seq, t.Latest
 	}
-	return t, err
+	undelivered := []any{Queued, AwaitingApproval, Undeliverable, Expired}
+	others, err := store.Values[*Message](ts.db.Read(ctx), `SELECT seq, from_id, to_id, outbound, state, code, detail, updated_at FROM messages
+		WHERE conversation_id = $1 AND seq NOT BETWEEN $2 AND $3 AND state IN ($4, $5, $6, $7) ORDER BY seq LIMIT 1`, append([]any{t.ID, from, to}, undelivered...)...)
+	if err != nil {
+		return nil, err
+	}
+	var hops []Hop
+	shown := slices.IndexFunc(t.Steps, func(step *Step) bool { return slices.Contains(undelivered, any(step.State)) })
+	switch {
+	case shown >= 0 && (len(others) == 0 || others[0].Seq > to):
+		hops = t.Steps[shown].Hops
+	case len(others) == 0:
+		return nil, nil
+	default:
+		letter := &Letter{Message: others[0]}
+		if letter.From, letter.To, err = ts.roster(t.Initiator, t.Responder).pair(ctx, letter.FromID, letter.ToID); err != nil {
+			return nil, err
+		}
+		if hops, err = ts.hops(ctx, letter); err != nil {
+			return nil, err
+		}
+	}
+	if last := hops[len(hops)-1]; last.State != "waiting" {
+		return &last, nil
+	}
+	return nil, nil
 }
 
 // Get returns a conversation with its latest entries before a Seq, or with zero before its end.
@@ -132,15 +156,23 @@ func (ts *Timelines) Get(ctx context.Context, by *federation.Principal, id strin
 	if t == nil || (!by.May("get", "conversations", t.Initiator.OrgID) && !by.May("get", "conversations", t.Responder.OrgID)) {
 		return nil, cmp.Or(err, conversationNotFound(id))
 	}
+	if err := ts.addSteps(ctx, by, t, before, limit); err != nil {
+		return nil, err
+	}
+	t.Trouble, err = ts.trouble(ctx, t)
+	return t, err
+}
+
+func (ts *Timelines) addSteps(ctx context.Context, by *federation.Principal, t *Timeline, before int64, limit int) error {
 	const entries = `FROM messages WHERE conversation_id = $1 AND seq < $2`
 	messages, err := store.All[Message](ts.db.Read(ctx), `WHERE seq IN (`+bounded(`SELECT seq, `+size+` `+entries+` ORDER BY seq DESC LIMIT $3`, "DESC")+`) ORDER BY seq`,
 		t.ID, cmp.Or(before, math.MaxInt64), limit)
 	if len(messages) == 0 {
-		return t, err
+		return err
 	}
 	window, err := ts.window(ctx, messages, messages[0].Seq, `SELECT 1 `+entries, t.ID, messages[0].Seq)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	t.Latest, t.Earlier = messages[len(messages)-1].Seq, window.Earlier
 	for _, letter := range window.Letters {
@@ -149,11 +181,11 @@ func (ts *Timelines) Get(ctx context.Context, by *federation.Principal, id strin
 			letter.Encoded = nil
 		}
 		if step.Hops, err = ts.hops(ctx, letter); err != nil {
-			return nil, err
+			return err
 		}
 		t.Steps = append(t.Steps, step)
 	}
-	return t, nil
+	return nil
 }
 
 // hops returns a message's way, which ends with the hop that it has yet to make, if there is one.

@@ -136,6 +136,14 @@ func TestATimelineShowsEachHopAndWhyOneIsStuck(t *testing.T) {
 		beta.do("GET /admin/pending", nil).want(200, "items.0.signer_words", alpha.do("GET /console/session", nil).at("verification_words"))
 
 		bob.site.decide("approve", alice)
+		for range 500 { // without a pause, so that some answer is being read as the message leaves
+			r := alpha.do(timeline, nil)
+			if r.at("steps.0.hops.1.state") != "stuck" {
+				r.want(200, "trouble", "")
+				break
+			}
+			r.want(200, "trouble.state", "stuck")
+		}
 		alpha.await(timeline, "steps.0.hops.1.state", "done").want(200, "trouble", "", "steps.0.content.payload", "private")
 		alpha.do("GET /admin/conversations?unsent=true", nil).want(200, "items", "[]")
 		beta.do(timeline, nil).want(200, "steps.0.hops.0.where", alice.site.Domain.String(), "steps.0.hops.2.name", "acknowledged", "steps.0.hops.2.state", "waiting")
@@ -158,6 +166,11 @@ func TestATimelineShowsEachHopAndWhyOneIsStuck(t *testing.T) {
 		alpha.do("GET /admin/conversations?q="+sent.at("id"), nil).want(200, "items.#", "1", "items.0.id", sent.at("conversation_id"))
 		alpha.do("GET /admin/conversations?q="+bob.handle, nil).want(200, "items.#", "2")
 		alpha.do("GET /admin/conversations?q=nobody", nil).want(200, "items", "[]")
+
+		// Trouble shows on a page that does not hold the message.
+		alice.answer(sent.at("id"), object{"payload": "more"}).want(201)
+		second := alpha.await(timeline, "trouble.code", "peer_unreachable").want(200, "steps.#", "2").at("latest")
+		alpha.do(timeline+"?before="+second, nil).want(200, "steps.#", "1", "steps.0.hops.1.state", "done", "trouble.code", "peer_unreachable")
 	})
 }
 
