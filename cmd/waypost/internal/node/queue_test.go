@@ -41,8 +41,9 @@ func TestRetryAndDropReachWhatIsHeld(t *testing.T) {
 		admin.do("POST "+queue+"/retry", nil).want(204)
 		admin.do("POST "+queue+"/drop", object{"all": true}).want(200, "dropped", "2")
 		alice.arrives(first, "failed")
+		// Attempts follow one another, so once this is answered none is still under way with what was dropped.
+		alice.arrives(alice.send(bob, 3), "awaiting_approval")
 		bob.site.decide("approve", alice)
-		alice.send(bob, 3)
 		bob.take().want(200, "payload", "3")
 	})
 }
