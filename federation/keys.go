@@ -183,6 +183,15 @@ func (r *Registry) witness(ctx context.Context, s *signer, history []*PublicKey)
 	})
 }
 
+// missedChange returns when a signer's newest key was first seen if its document lacks that key, or else zero.
+// A copy from before then is out of date: another replica has fetched a later one.
+func missedChange(doc *did.Document, history []*PublicKey) time.Time {
+	if len(history) == 0 || slices.ContainsFunc(doc.Keys, func(k did.Key) bool { return bytes.Equal(k.Public, history[0].Material) }) {
+		return time.Time{}
+	}
+	return history[0].CreatedAt.Time()
+}
+
 // remember starts the history of a signer that has none.
 func (s *signer) remember(tx *store.Tx) error {
 	if known, err := store.Exists(tx, `SELECT 1 FROM public_keys WHERE owner = $1`, s.did); known || err != nil {

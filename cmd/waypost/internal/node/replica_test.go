@@ -124,3 +124,20 @@ func TestReplicasShareTheirLookups(t *testing.T) {
 		return second.nobody().do(card, nil).status == 200
 	})
 }
+
+func TestAKeyThatOneReplicaHasSeenReplacedIsRefusedByAll(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, testenv.Postgres)
+	first, second, _ := w.replicas(func(*node.Settings) {})
+	bob, s := first.agent("bob"), w.stranger()
+	sam := s.agent("sam")
+	first.decide("approve", sam)
+	for _, replica := range []*site{first, second} {
+		s.node(replica).deliver(item(sam, bob, "old")).want(200, "verdicts.0.verdict", "accepted")
+	}
+	old := s.node(second)
+	s.rotate()
+	s.node(first).deliver(item(sam, bob, "new")).want(200, "verdicts.0.verdict", "accepted")
+	old.deliver(item(sam, bob, "withdrawn")).want(401, "error", "signature_invalid")
+	s.node(second).deliver(item(sam, bob, "new")).want(200, "verdicts.0.verdict", "accepted")
+}
