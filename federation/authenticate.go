@@ -237,12 +237,13 @@ func (a *Authenticator) remoteSigner(ctx context.Context, sig *signed, id did.We
 	var key ed25519.PublicKey
 	doc, err := registry.documents.Resolve(ctx, id)
 	if err == nil {
-		doubt := began
-		if key = sig.signerAmong(doc.SigningKeys(fragment)); key != nil {
-			doubt = missedChange(doc, history)
+		if changed := missedChange(doc, history); !changed.IsZero() {
+			doc, err = registry.documents.Refresh(ctx, id, changed)
 		}
-		if !doubt.IsZero() {
-			if doc, err = registry.documents.Refresh(ctx, id, doubt); err == nil {
+	}
+	if err == nil {
+		if key = sig.signerAmong(doc.SigningKeys(fragment)); key == nil {
+			if doc, err = registry.documents.Refresh(ctx, id, began); err == nil {
 				key = sig.signerAmong(doc.SigningKeys(fragment))
 			}
 		}
