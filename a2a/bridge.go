@@ -56,6 +56,7 @@ type Call struct {
 	Version        string        // the A2A-Version that it asked for
 	Extensions     []string      // the A2A-Extensions that it asked for
 	Timeout        time.Duration // how long a blocking send may block
+	Deadline       time.Time     // when a task that it begins is to fail if it has not ended
 	IdempotencyKey string
 
 	// Activated is set by a send to those of Extensions that the agent supports.

@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/tmaxmax/go-sse"
 
@@ -48,6 +49,8 @@ type Error struct {
 	Code    int64  // the JSON-RPC code, if it is known
 	Reason  string // from its ErrorInfo, if it has one
 	Message string
+	// RetryAfter is how long the server has asked to be left alone, or zero.
+	RetryAfter time.Duration
 }
 
 func (e *Error) Error() string { return e.Message }

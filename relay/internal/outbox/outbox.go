@@ -60,6 +60,7 @@ type Outcome struct {
 	Verdict Verdict
 	Code    string
 	Detail  string
+	Heard   int // the courier's own, from Deliver to Settle
 }
 
 // ErrTooMuch is a courier's request to be given fewer entries at a time.
