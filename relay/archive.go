@@ -17,6 +17,8 @@ type Letter struct {
 	*Message
 	From, To *federation.Agent
 	Forum    *Forum // set if it was posted to a group
+	// Claimed is set for a request that a named worker has just leased. It is the conversation as it was then.
+	Claimed *Conversation
 }
 
 // Thread is a conversation with its parties.
@@ -163,7 +165,7 @@ func (a *Archive) Trace(ctx context.Context, letter *Letter) (Delivery, error) {
 	}
 	lane, err := a.outbox.Lane(ctx, laneOf(letter.To.Node))
 	if lane != nil && lane.LastError != "" {
-		delivery.Code, delivery.Detail = "peer_unreachable", lane.LastError
+		delivery.Code, delivery.Detail = codeUnreachable, lane.LastError
 		delivery.Attempts, delivery.RetryAt = lane.Failures, lane.RetryAt.String()
 	}
 	return delivery, err

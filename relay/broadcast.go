@@ -114,9 +114,6 @@ func (b *Broadcasts) Spread(tx *store.Tx, forum Forum, author *federation.Agent,
 
 func (b *Broadcasts) copy(tx *store.Tx, post *Message, readerID string, relayed bool) error {
 	c := new(Opening).conversation(codec.NewID(), post.FromID, readerID, relayed, post.CreatedAt)
-	if err := store.Insert(tx, c); err != nil {
-		return err
-	}
 	return b.append(tx, c, c, &Message{
 		ID: codec.NewID(), OriginID: post.OriginID, PostSeq: post.Seq, ConversationID: c.ID, FromID: post.FromID, ToID: readerID,
 		Type: post.Type, Source: post.Source, CreatedAt: post.CreatedAt,

@@ -44,6 +44,8 @@ type Content struct {
 	A2A json.RawMessage `json:"a2a,omitzero"` // the A2A message's fields other than its parts
 	// Artifact makes the payload a piece of a task's result, which need not be the last.
 	Artifact *Artifact `json:"artifact,omitzero"`
+	// Read is set by the node of an agent that ends a task with follow-ups. It lists those that were read and not answered before.
+	Read []string `json:"read,omitzero"`
 }
 
 // Artifact says which result a message is a piece of. Its fields are named as in A2A.

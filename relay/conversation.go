@@ -2,6 +2,7 @@ package relay
 
 import (
 	"encoding/json"
+	"time"
 
 	"github.com/uptrace/bun"
 
@@ -34,10 +35,17 @@ type Conversation struct {
 	StatusBy      string     // the agent that last moved it
 	StatusAt      store.Time // when it last moved or, if it is a task, was last answered
 
+	InitiatorCount int // the numbers that each party of a task has used, as far as this node has them
+	ResponderCount int
+	Cause          Cause      `bun:"embed:cause_"`
+	Deadline       store.Time // when a task fails, unless it has ended
+	WorkerID       string     // the responder's worker that has it, if that has a name
+	Claim          string     // that worker's fencing token
+
 	Watched bool   // it has had a Watcher
 	Note    []byte // the responder's own, which never leaves this node
 
-	unwritten bool // its log has no entry yet
+	unwritten bool // it is stored with the first entry of its log
 }
 
 // Opening is what a conversation's first message says about the conversation.
@@ -46,6 +54,7 @@ type Opening struct {
 	ContextID string          `json:"context_id,omitzero"`
 	ParentID  string          `json:"parent_id,omitzero"`
 	Metadata  json.RawMessage `json:"metadata,omitzero"`
+	Deadline  time.Time       `json:"deadline,omitzero"` // of a task
 
 	id string // set if it is expected
 }
@@ -63,31 +72,47 @@ func (o *Opening) check() error {
 }
 
 func (o *Opening) conversation(id, initiator, responder string, relayed bool, now store.Time) *Conversation {
-	return &Conversation{
+	c := &Conversation{
 		ID: id, InitiatorID: initiator, ResponderID: responder, Relayed: relayed,
 		Task: o.Task, ContextID: o.ContextID, ParentID: o.ParentID, Metadata: o.Metadata, CreatedAt: now,
 		Status: Submitted, StatusBy: initiator, StatusAt: now, unwritten: true,
 	}
+	if o.Task && !o.Deadline.IsZero() {
+		c.Deadline = max(store.At(o.Deadline), 1)
+	}
+	return c
 }
 
 func (c *Conversation) has(agentID string) bool {
 	return agentID == c.InitiatorID || agentID == c.ResponderID
 }
 
+// between reports whether another node's agent and one here are the parties, the first as the responder or else as the initiator.
+func (c *Conversation) between(fromID, toID string, fromResponder bool) bool {
+	return c.Relayed && c.has(fromID) && c.has(toID) && fromResponder == (fromID == c.ResponderID)
+}
+
 func (c *Conversation) move(to Status, version int, by string) {
-	c.Status, c.StatusVersion, c.StatusBy = to, max(version, c.StatusVersion), by
+	c.Status, c.StatusVersion, c.StatusBy, c.Cause = to, max(version, c.StatusVersion), by, Cause{}
 }
 
 // save stores what an entry of the log has made of a conversation that was as before.
 func (c *Conversation) save(tx *store.Tx, before *Conversation, m *Message) error {
 	if c.newsworthy(before.Status, m) {
-		c.StatusAt = max(c.StatusAt, m.CreatedAt)
+		if c.StatusAt = max(c.StatusAt, m.CreatedAt); !c.Status.Final() {
+			c.Cause = Cause{}
+		}
 	}
-	if c.StatusAt == before.StatusAt && c.Status == before.Status && c.StatusVersion == before.StatusVersion && c.StatusBy == before.StatusBy {
+	switch {
+	case c.unwritten:
+		c.unwritten = false
+		return store.Insert(tx, c)
+	case m.Number == 0 && c.StatusAt == before.StatusAt && c.Status == before.Status && c.StatusVersion == before.StatusVersion && c.StatusBy == before.StatusBy:
 		return nil
 	}
-	return tx.Do(`UPDATE conversations SET status = $2, status_version = $3, status_by = $4, status_at = $5 WHERE id = $1`,
-		c.ID, c.Status, c.StatusVersion, c.StatusBy, c.StatusAt)
+	return tx.Do(`UPDATE conversations SET status = $2, status_version = $3, status_by = $4, status_at = $5,
+		initiator_count = $6, responder_count = $7, cause_code = $8, cause_detail = $9 WHERE id = $1`,
+		c.ID, c.Status, c.StatusVersion, c.StatusBy, c.StatusAt, c.InitiatorCount, c.ResponderCount, c.Cause.Code, c.Cause.Detail)
 }
 
 // newsworthy reports whether an entry changes what the initiator sees of the conversation's progress.
@@ -100,5 +125,5 @@ func loadConversation(db store.Reader, id string) (*Conversation, error) {
 }
 
 func conversationNotFound(id string) error {
-	return fault.NotFound.New("conversation_not_found", "there is no conversation %.60q that this caller is part of", id)
+	return fault.NotFound.New(codeUnknown, "there is no conversation %.60q that this caller is part of", id)
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -43,18 +44,17 @@ func laneOf(node string) string { return nodeLanes + ":" + node }
 
 // dispatch queues a message for its recipient's node. The entry holds all but the
 // content, which is read from the message when it leaves.
-func (l *ledger) dispatch(tx *store.Tx, letter Letter, c *Conversation, inReplyTo string, status Status) error {
+func (l *ledger) dispatch(tx *store.Tx, letter Letter, c *Conversation, inReplyTo string, status *wireStatus) error {
 	m := letter.Message
 	it := &item{
-		Kind: kindMessage, ID: m.ID, From: letter.From.Web(), To: letter.To.Web(), Type: m.Type, InReplyTo: inReplyTo,
+		Kind: kindMessage, ID: m.ID, From: letter.From.Web(), To: letter.To.Web(), Type: m.Type, InReplyTo: inReplyTo, Number: m.Number, Status: status,
 		CreatedAt: m.CreatedAt.Time(), ExpiresAt: m.ExpiresAt.Time(),
-		Conversation: &wireConversation{ID: c.ID, Opening: Opening{Task: c.Task, ContextID: c.ContextID, ParentID: c.ParentID, Metadata: c.Metadata}},
+		Conversation: &wireConversation{ID: c.ID, Opening: Opening{
+			Task: c.Task, ContextID: c.ContextID, ParentID: c.ParentID, Metadata: c.Metadata, Deadline: c.Deadline.Time(),
+		}},
 	}
 	if it.Conversation.Initiator = it.From; m.Answer {
 		it.Conversation.Initiator = it.To
-	}
-	if status != "" {
-		it.Status = &wireStatus{State: status, Version: c.StatusVersion}
 	}
 	keys, err := passesKeys(tx, m)
 	if err != nil {
@@ -114,9 +114,12 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 	if err != nil {
 		return nil, fault.Public(err)
 	}
-	body, err := c.batch(ctx, destination, entries)
+	body, withdrawn, err := c.batch(ctx, destination, entries)
 	if err != nil {
 		return nil, fault.Public(err)
+	}
+	if withdrawn != nil {
+		return withdrawn, nil
 	}
 	res, err := c.post(ctx, node, inbox, body, batchLimits(entries))
 	if err != nil {
@@ -184,41 +187,53 @@ func (c courier) refuseBlocked(ctx context.Context, entries []*outbox.Entry) ([]
 const contentKey = `,"content":`
 
 // batch writes the JSON by hand: its parts are JSON already, and need not be read again.
-func (c courier) batch(ctx context.Context, destination string, entries []*outbox.Entry) ([]byte, error) {
+// If any message has been withdrawn since it was queued, it returns outcomes instead.
+func (c courier) batch(ctx context.Context, destination string, entries []*outbox.Entry) (body []byte, withdrawn []outbox.Outcome, _ error) {
 	size := int64(4 << 10)
 	for _, entry := range entries {
 		size += entry.Size
 	}
-	body := fmt.Appendf(make([]byte, 0, size), `{"version":%d,"from":"%s","to":"%s","items":[`, protocolVersion, c.registry.NodeDID(), destination)
-	for _, entry := range entries {
+	body = fmt.Appendf(make([]byte, 0, size), `{"version":%d,"from":"%s","to":"%s","items":[`, protocolVersion, c.registry.NodeDID(), destination)
+	for i, entry := range entries {
 		body = append(body, entry.Body[:len(entry.Body)-1]...)
 		if entry.Kind == kindMessage {
-			content, err := store.Value[[]byte](c.db.Read(ctx), `SELECT content FROM messages WHERE seq = $1`, entry.Ref)
-			if err != nil {
-				return nil, err
-			}
-			if len(content) > 0 {
+			content, err := store.Value[[]byte](c.db.Read(ctx), `SELECT content FROM messages WHERE seq = $1 AND state <> 'failed'`, entry.Ref)
+			switch {
+			case errors.Is(err, store.ErrNotFound):
+				withdrawn = append(withdrawn, make([]outbox.Outcome, len(entries)-len(withdrawn))...)
+				withdrawn[i].Verdict = outbox.Refused
+			case err != nil:
+				return nil, nil, err
+			case len(content) > 0:
 				body = append(append(body, contentKey...), content...)
 			}
 		}
 		body = append(body, "},"...)
 	}
-	return append(body[:len(body)-1], "]}"...), nil
+	return append(body[:len(body)-1], "]}"...), withdrawn, nil
+}
+
+func readVerdicts(node did.Web, body []byte, items int) ([]Verdict, error) {
+	var receipt Receipt
+	if codec.Unmarshal(body, &receipt) != nil || len(receipt.Verdicts) != items {
+		return nil, fmt.Errorf("%s did not answer with a verdict for each item", node.Host())
+	}
+	return receipt.Verdicts, nil
 }
 
 func readReceipt(node did.Web, body []byte, entries []*outbox.Entry) ([]outbox.Outcome, error) {
-	var receipt Receipt
-	if codec.Unmarshal(body, &receipt) != nil || len(receipt.Verdicts) != len(entries) {
-		return nil, fmt.Errorf("%s did not answer with a verdict for each item", node.Host())
+	verdicts, err := readVerdicts(node, body, len(entries))
+	if err != nil {
+		return nil, err
 	}
 	outcomes := make([]outbox.Outcome, len(entries))
-	for i, v := range receipt.Verdicts {
+	for i, v := range verdicts {
 		outcomes[i] = outbox.Outcome{Verdict: home.Delay(entries[i], v.Code), Code: codec.Tidy(v.Code, maxCode), Detail: codec.Tidy(v.Detail, maxDetail)}
 		switch v.Verdict {
 		case accepted, duplicate:
 			outcomes[i] = outbox.Outcome{Verdict: outbox.Delivered}
 		case refused:
-			outcomes[i].Verdict = outbox.Refused
+			outcomes[i].Verdict, outcomes[i].Heard = outbox.Refused, *cmp.Or(v.Heard, new(0))
 		case pending:
 			outcomes[i].Verdict = outbox.Gated
 		}
@@ -246,7 +261,11 @@ func readRefusal(node did.Web, res *egress.Response, entries []*outbox.Entry) ([
 		}
 		return outcomes, nil
 	}
-	return nil, fmt.Errorf("%s answered %d %s", node.Host(), res.Status, cmp.Or(detail, http.StatusText(res.Status)))
+	return nil, answered(node, res)
+}
+
+func answered(node did.Web, res *egress.Response) error {
+	return fmt.Errorf("%s answered %d %s", node.Host(), res.Status, cmp.Or(refusalIn(res.Body).Detail, http.StatusText(res.Status)))
 }
 
 func refusalIn(body []byte) (refusal Refusal) {
@@ -279,6 +298,8 @@ func (c courier) Settle(tx *store.Tx, entry *outbox.Entry, outcome outbox.Outcom
 		return err
 	case outcome.Verdict == outbox.Delivered:
 		return c.mark(tx, m, Relayed, "", "")
+	case outcome.Verdict == outbox.Refused && m.Number > 1 && (outcome.Code == codeGap || outcome.Code == codeUnknown):
+		return c.fillGap(tx, m, outcome.Code, outcome.Detail, outcome.Heard)
 	case outcome.Verdict == outbox.Refused:
 		return c.fail(tx, m, cmp.Or(outcome.Code, refused), cmp.Or(outcome.Detail, "the other node refused it"))
 	case outcome.Verdict == outbox.Gated:

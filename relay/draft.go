@@ -44,6 +44,13 @@ type Draft struct {
 	Note json.RawMessage
 	// Watcher is added to the conversation, in the same commit.
 	Watcher *Watcher
+
+	// Claim is what a worker was given with its lease. The message is refused once another worker has the conversation.
+	Claim string
+	// After is the IdempotencyKey of the sender's previous message. This one is refused if that is not on disk.
+	After string
+	// Read lists, on the answer that ends a task, follow-ups that the agent has been given and has not acknowledged.
+	Read []string
 }
 
 // CheckTimestamp parses the time that a sender gives a message, and refuses one far from this node's clock.

@@ -5,7 +5,6 @@ import (
 
 	"waypost/federation"
 	"waypost/internal/codec"
-	"waypost/internal/fault"
 	"waypost/internal/holdings"
 	"waypost/internal/store"
 	"waypost/relay/internal/outbox"
@@ -43,6 +42,7 @@ func tables() []holdings.Table {
 		{Name: "webhook_calls", Key: "seq", Erased: `webhook_id IN ` + webhooks, Exports: []holdings.Export{{
 			Type: "webhook_delivery", Columns: `id, webhook_id, message_id, status, attempts, last_error, created_at, delivered_at`,
 		}}},
+		{Name: "workers", Key: `(agent_id || id)`, Erased: `agent_id IN ` + holdings.Agents},
 		{Name: "outbox", Key: "seq", Erased: itsOwn},
 		{Name: "holds", Key: `(lane || name)`, Erased: itsOwn},
 		{Name: "lanes", Exempt: "they name only hosts; erasure forgets those of its webhooks and pushes"},
@@ -133,7 +133,7 @@ func (in *intake) takeErasure(a *arrival) error {
 		if err := in.tx.Lock(c.InitiatorID); err != nil {
 			return err
 		}
-		if err := in.abandon(c, fault.Gone.New("agent_erased", "its agent has been erased")); err != nil {
+		if err := in.abandon(c, Cause{"agent_erased", "its agent has been erased"}); err != nil {
 			return err
 		}
 	}

@@ -40,7 +40,7 @@ type arrival struct {
 
 // betweenAgents reports whether the item, with no problem so far, is from an agent of the peer to one here.
 func (a *arrival) betweenAgents() bool {
-	return a.problem == nil && (a.Kind == kindMessage || a.Kind == kindBounce)
+	return a.problem == nil && (a.Kind == kindMessage || a.Kind == kindBounce || a.Kind == kindCheck)
 }
 
 // Receive stores a batch in one commit, and says what became of each item.
@@ -112,7 +112,7 @@ func readItem(raw json.RawMessage) *arrival {
 func (it *item) check() error {
 	invalid := func(what string) error { return fault.Invalid.New("invalid_item", "the item needs %s", what) }
 	switch {
-	case !slices.Contains([]string{kindMessage, kindDecision, kindBounce, kindErased}, it.Kind) && !home.Takes(it.Kind):
+	case !slices.Contains([]string{kindMessage, kindDecision, kindBounce, kindErased, kindCheck}, it.Kind) && !home.Takes(it.Kind):
 		return fault.Invalid.New("unknown_kind", "this node knows no item of kind %.40q", it.Kind)
 	case !codec.IsID(it.ID):
 		return invalid("an id that is a lower-case UUID")
@@ -130,6 +130,10 @@ func (it *item) check() error {
 		return invalid("a conversation whose id is a lower-case UUID")
 	case it.Conversation.Initiator != it.From && it.Conversation.Initiator != it.To:
 		return invalid("a conversation whose initiator is its from or its to")
+	case min(it.Number, it.Heard) < 0 || max(it.Number, it.Heard) > maxNumber:
+		return invalid("numbers from 1")
+	case it.Kind == kindCheck:
+		return nil
 	case it.InReplyTo != "" && !codec.IsID(it.InReplyTo):
 		return invalid("an in_reply_to that is a lower-case UUID, or none")
 	case it.Status != nil && !it.Status.valid():

@@ -16,13 +16,18 @@ const (
 	codeRevoked = "recipient_revoked"
 )
 
-// sweep expires messages that have waited in an inbox beyond their time to live.
+// sweep expires messages that have waited in an inbox beyond their time to live, and tasks beyond their deadline.
 func (l *ledger) sweep(ctx context.Context) {
 	ticker := time.NewTicker(sweepInterval)
 	defer ticker.Stop()
 	var scrubbed store.Time
 	for {
 		swept, err := l.expire(ctx)
+		if err == nil {
+			var failed int
+			failed, err = l.failOverdue(ctx)
+			swept = max(swept, failed)
+		}
 		if err == nil {
 			scrubbed, err = l.scrub(ctx, scrubbed)
 		}

@@ -30,6 +30,9 @@ type Feed struct {
 // Follow opens a feed after the entry with the given id. Without one, or if that
 // entry is gone, the feed begins with the messages that the agent has not seen.
 func (in *Inboxes) Follow(ctx context.Context, agent *federation.Agent, afterID string) (*Feed, error) {
+	if err := in.receipts.flush(ctx, agent.ID); err != nil {
+		return nil, err
+	}
 	f := &Feed{inboxes: in, agent: agent, watch: in.bus.Watch(agentTopic(agent.ID))}
 	if err := f.seek(in.db.Read(ctx), codec.Fold(afterID)); err != nil {
 		f.Close()

@@ -43,13 +43,15 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 		err = in.outbox.Nudge(in.tx, laneOf(in.peer), a.To.UUID())
 	case a.Kind == kindBounce:
 		err = in.takeBounce(a)
+	case a.Kind == kindCheck:
+		refusal, err = in.takeCheck(a, &verdict)
 	default:
 		var existing *Message
 		var id string
 		if existing, id, err = place(in.tx, a.from.ID, a.ID); existing != nil {
-			verdict.Verdict = duplicate
+			verdict.Verdict, err = duplicate, in.countRepeat(a, existing)
 		} else if err == nil {
-			refusal, err = in.takeMessage(a, id)
+			refusal, err = in.takeMessage(a, id, &verdict)
 		}
 	}
 	if refusal == nil || err != nil {
@@ -74,7 +76,20 @@ func (in *intake) takeBounce(a *arrival) error {
 	return in.fail(in.tx, m, cmp.Or(codec.Tidy(a.Code, maxCode), refused), cmp.Or(codec.Tidy(a.Detail, maxDetail), "the other node gave it up"))
 }
 
-func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
+// countRepeat learns the number of a message that was stored before this node knew of numbers.
+func (in *intake) countRepeat(a *arrival, m *Message) error {
+	if a.Number == 0 || m.Number != 0 {
+		return nil
+	}
+	column := map[bool]string{false: "initiator_count", true: "responder_count"}[m.Answer]
+	return in.tx.Do(`UPDATE conversations SET `+column+` = $2 WHERE id = $1 AND task AND `+column+` = $2 - 1`, m.ConversationID, a.Number)
+}
+
+func (a *arrival) unknownConversation() error {
+	return fault.NotFound.New(codeUnknown, "%s and %s have no such conversation", a.from, a.to)
+}
+
+func (in *intake) takeMessage(a *arrival, id string, verdict *Verdict) (refusal, err error) {
 	now := store.Now()
 	m := &Message{
 		ID: id, ConversationID: a.Conversation.ID, FromID: a.from.ID, ToID: a.to.ID, InReplyTo: a.InReplyTo, Type: a.Type,
@@ -108,45 +123,66 @@ func (in *intake) takeMessage(a *arrival, id string) (refusal, err error) {
 	if refusal := in.admitted[admission{a.from.ID, a.to.OrgID, false}]; c == nil && !m.Answer && !opens && refusal != nil {
 		return refusal, nil
 	}
-	if !opens && (c == nil || !c.Relayed || !c.has(m.FromID) || !c.has(m.ToID) || m.Answer != (m.FromID == c.ResponderID)) {
-		return fault.NotFound.New("conversation_not_found", "%s and %s have no such conversation", a.from, a.to), nil
+	if !opens && (c == nil || !c.between(m.FromID, m.ToID, m.Answer)) {
+		return a.unknownConversation(), nil
 	}
+	named := cmp.Or(a.Status, new(wireStatus)).State
 	if (opens && a.Conversation.Task) || (!opens && c.Task) {
-		if refusal := refuseTask(a.to, m, opens, cmp.Or(a.Status, new(wireStatus)).State); refusal != nil {
+		m.Number = a.Number
+		if refusal := refuseTask(a.to, m, opens, named); refusal != nil {
 			return refusal, nil
 		}
 	}
 	if refusal, err := in.admit(a, m); refusal != nil && m.Answer && !opens && c.Task && !c.Status.Final() {
-		return refusal, in.abandon(c, fault.From(refusal))
+		return refusal, in.abandon(c, causeOf(fault.From(refusal)))
 	} else if refusal != nil || err != nil {
 		return refusal, err
 	}
-	if refusal, err := in.overCap(in.tx, a.from, m, cmp.Or(a.Status, new(wireStatus)).State); refusal != nil || err != nil {
+	if refusal, err := in.overCap(in.tx, a.from, m, named); refusal != nil || err != nil {
 		in.full[pair] = refusal
 		return refusal, err
 	}
 	if opens {
-		if c, err = in.open(a, m); err != nil {
-			return nil, err
+		if c, refusal, err = in.open(a, m); refusal != nil || err != nil {
+			return refusal, err
 		}
 	}
+	switch refusal := c.inSequence(m, named); fault.Code(refusal) {
+	case codeGap:
+		verdict.Heard = c.count(m.Answer)
+		return refusal, nil
+	case codeDiverged:
+		return refusal, in.failTask(in.tx, c, causeOf(diverged()))
+	}
+	return nil, in.store(c, m, a.Status)
+}
+
+// store adds a message that has been let in to its conversation.
+func (in *intake) store(c *Conversation, m *Message, s *wireStatus) error {
 	before := *c
-	if s := a.Status; s != nil && c.yields(s.State, s.Version, m.FromID) {
+	*c.count(m.Answer) = max(*c.count(m.Answer), m.Number)
+	switch {
+	case s == nil || !c.yields(s.State, s.Version, m.FromID):
+	case s.State == Failed && s.Code != "" && c.Task && m.Answer:
+		// Its agent has not said so, and the caller is owed the cause.
+		if err := in.append(in.tx, &before, c, m); err != nil {
+			return err
+		}
+		return in.abandon(c, Cause{codec.Tidy(s.Code, maxCode), codec.Tidy(s.Detail, maxDetail)})
+	default:
 		if s.State != c.Status {
 			m.MovedTo = s.State
 		}
 		c.move(s.State, s.Version, m.FromID)
 	}
-	return nil, in.append(in.tx, &before, c, m)
+	return in.append(in.tx, &before, c, m)
 }
 
-// abandon ends a task whose agent is no longer let in, so that its caller does not wait for ever.
-func (in *intake) abandon(c *Conversation, cause *fault.Error) error {
+// abandon fails a task for its caller on this node, where the agent's node needs no telling or cannot be told.
+func (in *intake) abandon(c *Conversation, cause Cause) error {
 	before := *c
-	notice := noticeOf(&Message{ConversationID: c.ID, FromID: c.InitiatorID, ToID: c.ResponderID}, cause.Code, cause.Message)
-	notice.MovedTo = Failed
-	c.move(Failed, c.StatusVersion+1, c.InitiatorID)
-	return in.append(in.tx, &before, c, notice)
+	c.fail(cause, c.InitiatorID)
+	return in.append(in.tx, &before, c, c.failureNotice(c.InitiatorID))
 }
 
 func (in *intake) admit(a *arrival, m *Message) (refusal, err error) {
@@ -166,20 +202,23 @@ func (in *intake) admit(a *arrival, m *Message) (refusal, err error) {
 	return in.screen(in.tx, a.from, a.to, m)
 }
 
-func (in *intake) open(a *arrival, m *Message) (*Conversation, error) {
+// open returns the conversation that a message begins, which is not stored yet.
+func (in *intake) open(a *arrival, m *Message) (c *Conversation, refusal, err error) {
 	initiator, responder := m.FromID, m.ToID
 	if m.Answer {
 		initiator, responder = responder, initiator
 	}
-	c := a.Conversation.conversation(a.Conversation.ID, initiator, responder, true, m.CreatedAt)
-	if c.ParentID != "" {
-		parent, err := loadConversation(in.tx, c.ParentID)
-		if err != nil {
-			return nil, err
-		}
-		if parent == nil || !parent.has(a.from.ID) {
-			c.ParentID = "" // it is a conversation that this node has no part in, or that the sender has none in
-		}
+	switch c = a.Conversation.conversation(a.Conversation.ID, initiator, responder, true, m.CreatedAt); {
+	case m.Number > 1:
+		return nil, a.unknownConversation(), nil
+	case c.Deadline > 0 && c.Deadline <= store.Now():
+		return nil, fault.Gone.New(pastDeadline.Code, "the task's deadline had passed when it arrived"), nil
+	case c.ParentID == "":
+		return c, nil, nil
 	}
-	return c, store.Insert(in.tx, c)
+	parent, err := loadConversation(in.tx, c.ParentID)
+	if parent == nil || !parent.has(a.from.ID) {
+		c.ParentID = "" // it is a conversation that this node has no part in, or that the sender has none in
+	}
+	return c, nil, err
 }

@@ -39,6 +39,9 @@ type Page struct {
 
 // List returns part of an inbox and changes nothing.
 func (in *Inboxes) List(ctx context.Context, agent *federation.Agent, l Listing) (*Page, error) {
+	if err := in.receipts.flush(ctx, agent.ID); err != nil {
+		return nil, err
+	}
 	condition := `to_id = $1 AND ($2 = '' OR type = $2) AND ` + cmp.Or(map[Filter]string{
 		Unseen:  `state = 'waiting' AND seen_at = 0`,
 		Seen:    `state = 'waiting' AND seen_at > 0`,
@@ -105,6 +108,9 @@ func (in *Inboxes) MarkSeenByID(ctx context.Context, agent *federation.Agent, id
 
 // CountUnseen counts the messages that have arrived for an agent after some time, and that it has not been shown.
 func (in *Inboxes) CountUnseen(ctx context.Context, agent *federation.Agent, since store.Time) (int, error) {
+	if err := in.receipts.flush(ctx, agent.ID); err != nil {
+		return 0, err
+	}
 	return store.Value[int](in.db.Read(ctx), `SELECT COUNT(*) FROM messages WHERE to_id = $1 AND state = 'waiting' AND seen_at = 0 AND updated_at > $2`, agent.ID, since)
 }
 

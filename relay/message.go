@@ -44,13 +44,15 @@ type Message struct {
 	Notice         bool   // this node wrote it, to report that InReplyTo failed
 	Outbound       bool   // its recipient is behind another node
 	MovedTo        Status // the status that it gave the conversation here, if it changed it
+	StatusVersion  int    // the version of that status, if it is for another node
+	Number         int    // its place among what its sender has said in a task
 	Once           string // set if it has a seal, which counts once
 	Source         string // a remote sender's node, an anonymous sender's network, or the handle of its group
 
 	State      State
 	Code       string // why it is held or has failed
 	Detail     string
-	Attempts   int // how often it has been leased
+	Attempts   int // how often it has been leased or, if it is outbound, sent again
 	LeaseUntil store.Time
 	CreatedAt  store.Time
 	ExpiresAt  store.Time
@@ -75,6 +77,14 @@ func (m *Message) Leased() bool { return m.State == Waiting && m.LeaseUntil > st
 
 // wireID returns the id that the other party's node knows the message by.
 func (m *Message) wireID() string { return cmp.Or(m.OriginID, m.ID) }
+
+// status returns the change of status that goes to the other node with the message, or nil.
+func (m *Message) status() *wireStatus {
+	if m.MovedTo == "" {
+		return nil
+	}
+	return &wireStatus{State: m.MovedTo, Version: m.StatusVersion}
+}
 
 func messageNotFound(id string) error {
 	return fault.NotFound.New("message_not_found", "there is no message %.60q that this caller is part of", id)
@@ -123,7 +133,6 @@ func (l *ledger) append(tx *store.Tx, before, c *Conversation, m *Message) error
 		tx.AfterCommit(func() { l.fulfil(m) })
 		l.wake(tx, conversationTopic(m.ConversationID))
 	}
-	c.unwritten = false
 	l.wake(tx, agentTopic(m.ToID))
 	if m.MovedTo != "" {
 		l.wake(tx, agentTopic(m.FromID))

@@ -29,6 +29,9 @@ type sending struct {
 	conversationID string
 	opening        *Opening
 	original       *Message // what it answers, if anything
+
+	template  *Message // what is known of it before the transaction
+	allowance federation.Allowance
 }
 
 // Send begins a conversation with the agent at an address.
@@ -74,6 +77,43 @@ func (p *Post) Recipient(ctx context.Context, by *federation.Principal, address 
 // Reply adds to the conversation of a message. It is sent by the message's
 // recipient, unless the caller is or chooses its sender.
 func (p *Post) Reply(ctx context.Context, by *federation.Principal, messageID string, d Draft) (*Sent, error) {
+	s, err := p.replying(ctx, by, messageID, &d)
+	if err != nil {
+		return nil, err
+	}
+	return p.send(ctx, s)
+}
+
+// Reply is one of the replies of ReplyAll.
+type Reply struct {
+	MessageID string
+	Draft     Draft
+}
+
+// ReplyAll stores replies in order and in one commit, and returns for each why it was refused, or nil.
+func (p *Post) ReplyAll(ctx context.Context, by *federation.Principal, replies []Reply) ([]error, error) {
+	sendings, refusals := make([]*sending, len(replies)), make([]error, len(replies))
+	var locks store.Locks
+	for i := range replies {
+		s, err := p.replying(ctx, by, replies[i].MessageID, &replies[i].Draft)
+		if err == nil {
+			err = p.prepare(ctx, s)
+		}
+		if refusals[i] = err; err == nil {
+			sendings[i], locks = s, append(locks, s.locks()...)
+		}
+	}
+	return refusals, p.db.Write(ctx, locks, func(tx *store.Tx) (err error) {
+		for i, s := range sendings {
+			if s != nil && err == nil {
+				_, refusals[i], err = p.store(tx, s)
+			}
+		}
+		return err
+	})
+}
+
+func (p *Post) replying(ctx context.Context, by *federation.Principal, messageID string, d *Draft) (*sending, error) {
 	original, err := p.answered(ctx, by, messageID)
 	if err != nil {
 		return nil, err
@@ -84,8 +124,8 @@ func (p *Post) Reply(ctx context.Context, by *federation.Principal, messageID st
 	if original.State == posted {
 		return nil, fault.Conflict.New("post_unanswerable", "that is the caller's own message to a group; send another to %s", original.To)
 	}
-	s := &sending{by: by, draft: &d, conversationID: original.ConversationID, original: original.Message}
-	return p.resume(ctx, s, original.To, original.From)
+	s := &sending{by: by, draft: d, conversationID: original.ConversationID, original: original.Message}
+	return s, p.chooseParties(ctx, s, original.To, original.From)
 }
 
 // Continue adds to a conversation. A draft with a Status and no Type only moves it.
@@ -97,11 +137,15 @@ func (p *Post) Continue(ctx context.Context, by *federation.Principal, conversat
 	if thread.Task && d.Status == Canceled && d.Type == "" {
 		d.Type, d.Content = TypeStatusUpdate, endingOf(Canceled)
 	}
-	return p.resume(ctx, &sending{by: by, draft: &d, conversationID: thread.ID}, thread.Initiator, thread.Responder)
+	s := &sending{by: by, draft: &d, conversationID: thread.ID}
+	if err := p.chooseParties(ctx, s, thread.Initiator, thread.Responder); err != nil {
+		return nil, err
+	}
+	return p.send(ctx, s)
 }
 
-// resume sends as one of a conversation's parties: the first, unless the caller can be, or chooses, only the second.
-func (p *Post) resume(ctx context.Context, s *sending, first, second *federation.Agent) (*Sent, error) {
+// chooseParties has one of a conversation's parties send: the first, unless the caller can be, or chooses, only the second.
+func (p *Post) chooseParties(ctx context.Context, s *sending, first, second *federation.Agent) error {
 	s.from, s.to = first, second
 	if !s.by.Owns(first) {
 		s.from, s.to = second, first
@@ -113,71 +157,79 @@ func (p *Post) resume(ctx context.Context, s *sending, first, second *federation
 	from, err := p.registry.ActAs(ctx, s.by, as)
 	switch {
 	case err != nil:
-		return nil, err
+		return err
 	case from.ID == s.to.ID:
 		s.to = s.from
 	case from.ID != s.from.ID:
-		return nil, conversationNotFound(s.conversationID)
+		return conversationNotFound(s.conversationID)
 	}
 	s.from = from
-	if s.to, err = p.registry.Recheck(ctx, s.to); err != nil {
-		return nil, err
-	}
-	return p.send(ctx, s)
+	s.to, err = p.registry.Recheck(ctx, s.to)
+	return err
 }
 
-func (p *Post) send(ctx context.Context, s *sending) (*Sent, error) {
-	template, err := p.message(ctx, s.by, s.from, s.to, s.draft)
-	if err != nil {
+func (p *Post) send(ctx context.Context, s *sending) (sent *Sent, err error) {
+	if err := p.prepare(ctx, s); err != nil {
 		return nil, err
+	}
+	var refusal error
+	err = p.db.Write(ctx, s.locks(), func(tx *store.Tx) (err error) {
+		sent, refusal, err = p.store(tx, s)
+		return err
+	})
+	return sent, cmp.Or(err, refusal)
+}
+
+// prepare does all that needs no transaction.
+func (p *Post) prepare(ctx context.Context, s *sending) (err error) {
+	if s.template, err = p.message(ctx, s.by, s.from, s.to, s.draft); err != nil {
+		return err
 	}
 	if s.original != nil {
-		if template.InReplyTo = s.original.ID; s.original.PostSeq > 0 {
-			template.InReplyTo = s.original.OriginID // by which its author knows it
+		if s.template.InReplyTo = s.original.ID; s.original.PostSeq > 0 {
+			s.template.InReplyTo = s.original.OriginID // by which its author knows it
 		}
 	}
-	var allowance federation.Allowance
 	// A post counts once, however many members must first be given its key.
-	if keys, err := passesKeys(p.db.Read(ctx), template); err != nil {
-		return nil, err
-	} else if !keys && !template.wordless() {
-		if allowance, err = p.registry.Allowance(ctx, s.from); err != nil {
-			return nil, err
-		}
+	keys, err := passesKeys(p.db.Read(ctx), s.template)
+	if err == nil && !keys && !s.template.wordless() {
+		s.allowance, err = p.registry.Allowance(ctx, s.from)
 	}
-	var sent *Sent
-	var refusal error
-	err = p.db.Write(ctx, append(allowance.Locks(), s.from.ID, s.to.ID), func(tx *store.Tx) error {
-		m := *template
-		sent = &Sent{Letter: Letter{Message: &m, From: s.from, To: s.to}}
-		existing, err := s.earlier(tx, &m)
-		if err != nil {
-			return err
-		}
-		if existing != nil {
-			sent.Message, sent.Repeated = existing, true
-			sent.Conversation, err = loadConversation(tx, existing.ConversationID)
-			return err
-		}
-		if sent.Conversation, err = s.conversation(tx, m.CreatedAt); err != nil {
-			return err
-		}
-		before := *sent.Conversation
-		if err := s.fit(sent.Conversation, &m); err != nil {
-			return err
-		}
-		if refusal, err = p.admit(tx, s, &m); refusal != nil || err != nil {
-			return err
-		}
-		if err := allowance.Spend(tx); err != nil {
-			return err
-		}
-		return p.commit(tx, s, &before, sent.Conversation, &m)
-	})
-	if err == nil {
-		err = refusal
+	return err
+}
+
+func (s *sending) locks() store.Locks { return append(s.allowance.Locks(), s.from.ID, s.to.ID) }
+
+// store adds a prepared message to the log. After a refusal the transaction can go on, and after an error it cannot.
+func (p *Post) store(tx *store.Tx, s *sending) (sent *Sent, refusal, err error) {
+	m := new(*s.template)
+	sent = &Sent{Letter: Letter{Message: m, From: s.from, To: s.to}}
+	existing, refusal := s.earlier(tx, m)
+	if existing != nil {
+		sent.Message, sent.Repeated = existing, true
+		sent.Conversation, err = loadConversation(tx, existing.ConversationID)
+		return sent, nil, err
 	}
-	return sent, err
+	if refusal == nil {
+		sent.Conversation, refusal = s.conversation(tx, m.CreatedAt)
+	}
+	if refusal != nil {
+		return sent, refusal, nil // if a statement has failed, so has the write
+	}
+	c, before := sent.Conversation, *sent.Conversation
+	if refusal = s.fence(tx, c); refusal == nil {
+		refusal = s.fit(c, m)
+	}
+	if refusal == nil {
+		refusal, err = p.admit(tx, s, m)
+	}
+	if refusal == nil && err == nil {
+		refusal = s.allowance.Spend(tx)
+	}
+	if refusal != nil || err != nil {
+		return sent, refusal, err
+	}
+	return sent, nil, p.commit(tx, s, &before, c, m)
 }
 
 // admit says why the recipient does not take a message, if it does not.
@@ -225,16 +277,17 @@ func (s *sending) fit(c *Conversation, m *Message) error {
 		err = refuseTask(s.to, m, s.opening != nil, s.draft.Status)
 	}
 	if err == nil && status != c.Status {
-		m.MovedTo = status
 		c.move(status, c.StatusVersion+1, s.from.ID)
+		m.MovedTo, m.StatusVersion = status, c.StatusVersion
 	}
+	c.number(m)
 	return err
 }
 
 func (p *Post) commit(tx *store.Tx, s *sending, before, c *Conversation, m *Message) error {
 	err := federation.Remember(tx, s.to)
-	if err == nil && s.opening != nil {
-		err = store.Insert(tx, c)
+	if err == nil {
+		err = s.listRead(tx, c, m)
 	}
 	if err == nil {
 		err = s.alongside(tx, c, m)
@@ -245,7 +298,7 @@ func (p *Post) commit(tx *store.Tx, s *sending, before, c *Conversation, m *Mess
 	if err != nil || !m.Outbound {
 		return err
 	}
-	return p.dispatch(tx, Letter{Message: m, From: s.from, To: s.to}, c, cmp.Or(s.original, new(Message)).wireID(), m.MovedTo)
+	return p.dispatch(tx, Letter{Message: m, From: s.from, To: s.to}, c, cmp.Or(s.original, new(Message)).wireID(), m.status())
 }
 
 // alongside does what a draft asks to have done in the same commit.

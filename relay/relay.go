@@ -52,6 +52,8 @@ type ledger struct {
 	formats   map[string]HookFormat
 	observers []Observer
 	leased    *lru.Cache[string, head]
+	receipts  *receipts
+	started   store.Time
 	expected  sync.Map // a conversation's id → *Expectation
 
 	countStored, countFailed func(route string)
@@ -68,6 +70,7 @@ type Options struct {
 func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egress.Client, log *slog.Logger, set *metrics.Set, o Options) *Relay {
 	l := &ledger{db: db, bus: bus, log: log, registry: registry, outbox: outbox.New(db, bus, log), client: client, options: o, formats: map[string]HookFormat{}}
 	l.leased, _ = lru.New[string, head](rememberedHeads) // fails only for a size below 1
+	l.receipts, l.started = newReceipts(db), store.Now()
 	l.measure(set)
 	l.gate = federation.NewGate(registry, l.announce)
 	registry.OnRevoke(l.strand)
@@ -97,6 +100,8 @@ func (r *Relay) Run(ctx context.Context) {
 	wg.Go(func() { r.ledger.outbox.Run(ctx) })
 	wg.Go(func() { r.ledger.sweep(ctx) })
 	wg.Go(func() { r.ledger.retain(ctx) })
+	wg.Go(func() { r.ledger.receipts.run(ctx) })
+	wg.Go(func() { (&monitor{ledger: r.ledger}).run(ctx) })
 	wg.Go(func() { r.Homes.Run(ctx) })
 	wg.Go(func() { r.Pulse.run(ctx) })
 	wg.Wait()

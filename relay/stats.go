@@ -30,6 +30,9 @@ func (in *Inboxes) count(ctx context.Context, condition, id string) (*Counts, er
 
 // Count counts the messages of an agent's inbox.
 func (in *Inboxes) Count(ctx context.Context, agent *federation.Agent) (*Counts, error) {
+	if err := in.receipts.flush(ctx, agent.ID); err != nil {
+		return nil, err
+	}
 	return in.count(ctx, `to_id = $1`, agent.ID)
 }
 

@@ -30,6 +30,7 @@ const (
 	kindDecision = "decision"
 	kindBounce   = "bounce"
 	kindErased   = "erased"
+	kindCheck    = "check"
 )
 
 type item struct {
@@ -40,12 +41,16 @@ type item struct {
 
 	// A message.
 	Conversation *wireConversation `json:"conversation,omitzero"`
+	Number       int               `json:"number,omitzero"`
 	InReplyTo    string            `json:"in_reply_to,omitzero"`
 	Type         string            `json:"type,omitzero"`
 	Status       *wireStatus       `json:"status,omitzero"`
 	CreatedAt    time.Time         `json:"created_at,omitzero"`
 	ExpiresAt    time.Time         `json:"expires_at,omitzero"`
 	Content      json.RawMessage   `json:"content,omitzero"`
+
+	// A check, which also has a Conversation.
+	Heard int `json:"heard,omitzero"`
 
 	// A decision.
 	Standing string `json:"standing,omitzero"`
@@ -65,6 +70,7 @@ type wireConversation struct {
 type wireStatus struct {
 	State   Status `json:"state"`
 	Version int    `json:"version"`
+	Cause          // set if a node has ended the task
 }
 
 // Receipt answers a batch with a verdict for each item, in the same order.
@@ -78,6 +84,7 @@ type Verdict struct {
 	Verdict string `json:"verdict" enum:"accepted,duplicate,pending,retry,refused"`
 	Code    string `json:"code,omitzero"`
 	Detail  string `json:"detail,omitzero"`
+	Heard   *int   `json:"heard,omitzero" doc:"For a check or a gap: the last number that this node has from the sender in the task."`
 }
 
 // The verdicts.

@@ -1,0 +1,114 @@
+package relay
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"waypost/federation"
+	"waypost/internal/codec"
+	"waypost/internal/fault"
+	"waypost/internal/store"
+)
+
+// A worker that names itself when it pulls claims each conversation whose request it is given.
+// The conversation's later requests go to it alone for as long as it is alive. Once another has
+// taken the conversation over, the node refuses whatever is sent under the old claim.
+
+const (
+	// A worker is alive for this long after it has pulled, or renewed a lease.
+	workerLife = 10 * time.Second
+	// No worker could show a sign of life while the node was down, so all get this long after its start.
+	startGrace  = 5 * time.Second
+	maxWorkerID = 64
+)
+
+// unclaimed selects the messages that worker $6 may take. Those that outlive $7 are alive.
+const unclaimed = ` AND (answer OR NOT EXISTS (SELECT 1 FROM conversations c WHERE c.id = messages.conversation_id AND c.worker_id <> $6 AND (
+	EXISTS (SELECT 1 FROM workers w WHERE w.agent_id = $1 AND w.id = c.worker_id AND w.alive_until > $7)
+	OR EXISTS (SELECT 1 FROM messages other WHERE other.conversation_id = c.id AND NOT other.answer AND other.lease_until > $2))))`
+
+// deadBy returns the time that a worker's life must outlast for it to be alive.
+func (l *ledger) deadBy(now store.Time) store.Time {
+	if now.Sub(l.started) < startGrace {
+		return 0
+	}
+	return now
+}
+
+func checkWorkerID(id string) error {
+	if len(id) > maxWorkerID || !printable(id) {
+		return fault.InvalidField("worker", "is up to %d bytes without control characters", maxWorkerID)
+	}
+	return nil
+}
+
+// heartbeat notes a sign of life. Most come soon after another, and write nothing.
+func (l *ledger) heartbeat(tx *store.Tx, agentID, workerID string, now store.Time) error {
+	known, err := store.Values[store.Time](tx, `SELECT alive_until FROM workers WHERE agent_id = $1 AND id = $2`, agentID, workerID)
+	until := now.Add(workerLife)
+	switch {
+	case err != nil || (len(known) > 0 && until.Sub(known[0]) < time.Second):
+		return err
+	case len(known) > 0:
+		return tx.Do(`UPDATE workers SET alive_until = $3 WHERE agent_id = $1 AND id = $2`, agentID, workerID, until)
+	}
+	if err := tx.Do(`DELETE FROM workers WHERE agent_id = $1 AND alive_until <= $2`, agentID, l.deadBy(now)); err != nil {
+		return err
+	}
+	return tx.Do(`INSERT INTO workers (agent_id, id, alive_until) VALUES ($1, $2, $3)`, agentID, workerID, until)
+}
+
+// claim gives a worker the conversations of the requests that it has just leased, and returns them by id.
+// One that has no name only ends others' claims.
+func claim(tx *store.Tx, workerID string, leased []*Message) (claimed map[string]*Conversation, err error) {
+	var token string
+	if claimed = map[string]*Conversation{}; workerID != "" {
+		token = codec.NewID()
+	}
+	for _, m := range leased {
+		if err == nil && !m.Answer && claimed[m.ConversationID] == nil {
+			claimed[m.ConversationID], err = store.First(store.Changed[Conversation](tx,
+				`UPDATE conversations SET claim = CASE worker_id WHEN $2 THEN claim ELSE $3 END, worker_id = $2 WHERE id = $1`, m.ConversationID, workerID, token))
+		}
+	}
+	return claimed, err
+}
+
+// Leave says that a worker has stopped, so that others need not wait to take its conversations.
+func (in *Inboxes) Leave(ctx context.Context, agent *federation.Agent, workerID string) error {
+	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		in.wake(tx, agentTopic(agent.ID))
+		return tx.Do(`UPDATE workers SET alive_until = 0 WHERE agent_id = $1 AND id = $2`, agent.ID, workerID)
+	})
+}
+
+// mustHold refuses a claim that is no longer the conversation's. Without one, anyone who is the agent may act.
+func (c *Conversation) mustHold(claim string) error {
+	if claim != "" && claim != c.Claim {
+		return reassigned(fault.Conflict)
+	}
+	return nil
+}
+
+func reassigned(kind fault.Kind) error {
+	return kind.New("task_reassigned", "another worker has taken this conversation over; stop working on it")
+}
+
+// fence refuses an answer from a worker that has been replaced, or that has said more than this node has.
+func (s *sending) fence(db store.Reader, c *Conversation) error {
+	d := s.draft
+	// A connector from before there were claims is known by its keys. It gives a request up cleanly only if it is
+	// told to try again, and so finds that its lease has gone; after any other refusal it would cancel the work.
+	if d.Claim == "" && c.Claim != "" && s.original != nil && strings.HasPrefix(d.IdempotencyKey, s.original.ID+"/") && strings.Count(d.IdempotencyKey, "/") == 2 {
+		return reassigned(fault.Limited)
+	}
+	if err := c.mustHold(d.Claim); err != nil || d.After == "" {
+		return err
+	}
+	previous, _, err := place(db, s.from.ID, (&Draft{IdempotencyKey: d.After}).chosenID(s.from.ID))
+	if previous == nil && err == nil {
+		return fault.Conflict.New("answer_missing", "this node does not have the answer that this one follows: it was refused, or the node has been restored from a backup")
+	}
+	return err
+}
