@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 )
@@ -22,6 +23,7 @@ var roomy = Limits{Time: 10 * time.Second, Bytes: 1 << 10, Redirects: 2}
 // loopback server, so no test here sends a packet to the addresses that it names.
 type fakeNetwork struct {
 	answers map[string][]string // successive answers for each name
+	mu      sync.Mutex
 	dialled []string
 }
 
@@ -42,7 +44,9 @@ func (n *fakeNetwork) client(t *testing.T, o Options, handler http.HandlerFunc) 
 		return addrs, nil
 	}
 	o.Dial = func(ctx context.Context, network, address string) (net.Conn, error) {
+		n.mu.Lock()
 		n.dialled = append(n.dialled, address)
+		n.mu.Unlock()
 		return new(net.Dialer).DialContext(ctx, network, server.Listener.Addr().String())
 	}
 	client := New(o)
@@ -128,7 +132,10 @@ func TestALocalNodeStaysOnLoopback(t *testing.T) {
 		}
 	}
 	_, _ = client.Get(t.Context(), "http://Beta.localhost:81", "*/*", roomy)
-	if !slices.Equal(network.dialled, []string{"127.0.0.1:81"}) {
+	network.mu.Lock()
+	defer network.mu.Unlock()
+	// The second is dialled if the first is slow.
+	if got := strings.Join(network.dialled, " "); got != "127.0.0.1:81" && got != "127.0.0.1:81 [::1]:81" {
 		t.Errorf("dialled %v", network.dialled)
 	}
 }

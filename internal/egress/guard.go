@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"time"
 )
 
 // ErrForbidden means that the node's policy does not let it call the address.
@@ -101,7 +100,7 @@ func (c *Client) Resolve(ctx context.Context, name string) ([]netip.Addr, error)
 	return c.options.vetted(ctx, name)
 }
 
-// dial resolves once and connects to the very address that it vetted, so a name
+// dial resolves once and connects to the very addresses that it vetted, so a name
 // that changes its answer between check and use gains nothing.
 func (o *Options) dial(ctx context.Context, network, hostport string) (net.Conn, error) {
 	host, port, err := net.SplitHostPort(hostport)
@@ -112,23 +111,7 @@ func (o *Options) dial(ctx context.Context, network, hostport string) (net.Conn,
 	if err != nil {
 		return nil, err
 	}
-	var first error
-	for i, addr := range addrs {
-		limit := dialTimeout
-		if i < len(addrs)-1 {
-			limit = 2 * time.Second // leave time for the next address
-		}
-		attempt, cancel := context.WithTimeout(ctx, limit)
-		conn, err := o.Dial(attempt, network, net.JoinHostPort(addr.Unmap().String(), port))
-		cancel()
-		if err == nil {
-			return conn, nil
-		}
-		if first == nil {
-			first = err
-		}
-	}
-	return nil, first
+	return o.race(ctx, network, interleave(addrs), port)
 }
 
 func outside(host string) error {
