@@ -14,6 +14,7 @@ import (
 
 	"waypost/did"
 	"waypost/federation/internal/signature"
+	"waypost/federation/internal/verifier"
 	"waypost/internal/fault"
 	"waypost/internal/secret"
 	"waypost/internal/store"
@@ -126,17 +127,18 @@ func (a *Authenticator) holder(ctx context.Context, found *Credential, p *Princi
 // signed is a request and its parsed signature.
 type signed struct {
 	*signature.Signature
-	request *signature.Request
+	request  *signature.Request
+	verifier *verifier.Verifier
 	// sentHost is the Host header, which differs from request.Host if it is not this node's.
 	sentHost string
 	// domain is the organisation's own name, which the signer may have used instead of request.Host.
 	domain string
 }
 
-func readSignature(r *http.Request, site Site, body []byte) (*signed, error) {
+func (a *Authenticator) readSignature(r *http.Request, site Site, body []byte) (*signed, error) {
 	request := &signature.Request{Method: r.Method, Scheme: site.Scheme, Host: site.Host, Target: r.RequestURI, Header: r.Header, Body: body}
 	sig, err := signature.Parse(request, time.Now())
-	return &signed{Signature: sig, request: request, sentHost: r.Host, domain: site.Org.Domain}, err
+	return &signed{Signature: sig, request: request, verifier: a.registry.verifier, sentHost: r.Host, domain: site.Org.Domain}, err
 }
 
 // mismatch says what was checked, since a proxy in between is the usual cause.
@@ -151,8 +153,10 @@ func (s *signed) mismatch() error {
 }
 
 func (s *signed) signerAmong(keys []ed25519.PublicKey) ed25519.PublicKey {
-	if i := slices.IndexFunc(keys, s.Verify); i >= 0 {
-		return keys[i]
+	for _, key := range keys {
+		if s.Verify(s.verifier, key) {
+			return key
+		}
 	}
 	if s.request.Host == s.domain {
 		return nil
@@ -163,12 +167,12 @@ func (s *signed) signerAmong(keys []ed25519.PublicKey) ed25519.PublicKey {
 	if err != nil {
 		return nil
 	}
-	return (&signed{Signature: sig, request: &renamed, domain: s.domain}).signerAmong(keys)
+	return (&signed{Signature: sig, request: &renamed, verifier: s.verifier, domain: s.domain}).signerAmong(keys)
 }
 
 func (a *Authenticator) bySignature(r *http.Request, site Site, body []byte, p *Principal) error {
 	ctx, registry := r.Context(), a.registry
-	sig, err := readSignature(r, site, body)
+	sig, err := a.readSignature(r, site, body)
 	if err != nil {
 		return err
 	}
@@ -269,7 +273,7 @@ func (a *Authenticator) AuthenticateNode(r *http.Request, site Site, body []byte
 	if !signature.Present(r.Header) {
 		return nil, fault.Unauthenticated.New("signature_required", "a node must sign its requests")
 	}
-	sig, err := readSignature(r, site, body)
+	sig, err := a.readSignature(r, site, body)
 	if err != nil {
 		return nil, err
 	}
@@ -312,7 +316,7 @@ func (r *Registry) Signed(ctx context.Context, by *Principal, agent *Agent, mess
 			return false, err
 		}
 	}
-	return slices.ContainsFunc(keys, func(key ed25519.PublicKey) bool { return ed25519.Verify(key, message, sig) }), nil
+	return slices.ContainsFunc(keys, func(key ed25519.PublicKey) bool { return r.verifier.Verify(key, message, sig) }), nil
 }
 
 func (r *Registry) signingKeys(ctx context.Context, agent *Agent) ([]ed25519.PublicKey, error) {

@@ -13,6 +13,7 @@ import (
 
 	"waypost/did"
 	"waypost/federation/internal/timelock"
+	"waypost/federation/internal/verifier"
 	"waypost/internal/egress"
 	"waypost/internal/holdings"
 	"waypost/internal/memo"
@@ -56,6 +57,7 @@ type Registry struct {
 	}
 	active *lru.Cache[string, store.Time] // when agents' activity was last noted
 
+	verifier  *verifier.Verifier
 	documents *did.Resolver
 	fingers   *memo.Cache[Address, did.Web]
 	nodes     *memo.Cache[did.Host, did.Web]
@@ -69,7 +71,7 @@ type Registry struct {
 func NewRegistry(ctx context.Context, config Config, db *store.DB, client *egress.Client, log *slog.Logger) (*Registry, error) {
 	config.Handles = cmp.Or(config.Handles, config.Domain)
 	r := &Registry{
-		config: config, db: db, client: client, log: log,
+		config: config, db: db, client: client, log: log, verifier: verifier.New(),
 		documents: did.NewResolver(client, config.Shelf),
 		fingers:   memo.New(cachedHandles, fingerThrough(client)).Share(config.Shelf, "handle", decodeDID[Address]),
 		nodes:     memo.New(cachedHandles, nodeThrough(client)).Share(config.Shelf, "node", decodeDID[did.Host]),

@@ -3,7 +3,6 @@ package signature
 import (
 	"crypto/ed25519"
 	"encoding/base64"
-	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
@@ -42,8 +41,8 @@ func verbatim(method, host, target string, header http.Header) *http.Request {
 	return &http.Request{Method: method, Host: host, URL: &url.URL{Path: target}, Header: header}
 }
 
-// parseCavage reads the header strictly and hands the library a rebuilt one: its
-// own parser trips over spaces and commas, and checks neither coverage nor age.
+// parseCavage does without the library's verifier, which trips over spaces and commas,
+// checks neither coverage nor age, and cannot use an expanded key.
 func parseCavage(r *Request, now time.Time) (*Signature, error) {
 	params, err := parseParameters(strings.Join(r.Header["Signature"], ","))
 	if err != nil {
@@ -68,41 +67,47 @@ func parseCavage(r *Request, now time.Time) (*Signature, error) {
 		return nil, err
 	}
 
-	rebuilt := `keyId="-",headers="` + strings.Join(covered, " ") + `",signature="` + params["signature"] + `"`
-	header := http.Header{}
+	base := make([]byte, 0, 256)
 	for _, name := range covered {
-		switch name {
-		case httpsig.RequestTarget, "host":
-		case "(created)", "(expires)":
-			param := strings.Trim(name, "()")
-			seconds, err := strconv.ParseInt(params[param], 10, 64)
-			if err != nil {
-				return nil, malformed("the signature covers %s but does not give it", name)
-			}
-			if param == "expires" {
-				if err := checkUnexpired(seconds, now); err != nil {
-					return nil, err
-				}
-			}
-			rebuilt += fmt.Sprintf(",%s=%d", param, seconds)
-		default:
-			key := http.CanonicalHeaderKey(name)
-			if header[key] = r.Header[key]; len(header[key]) == 0 {
-				return nil, malformed("the signature covers the header %.60q, which the request lacks", name)
-			}
+		text, err := cavageValue(r, name, params, now)
+		if err != nil {
+			return nil, err
 		}
-	}
-	header.Set("Signature", rebuilt)
-	verifier, err := httpsig.NewVerifier(verbatim(r.Method, r.Host, r.Target, header))
-	if err != nil {
-		return nil, malformed("the Signature header is not usable: %v", err)
+		base = append(append(append(append(base, name...), ": "...), text...), '\n')
 	}
 	return &Signature{
 		KeyID:      params["keyid"],
 		CoversHost: slices.Contains(covered, "host"),
 		CoversBody: slices.Contains(covered, "digest") || slices.Contains(covered, "content-digest"),
-		verify:     func(key ed25519.PublicKey) bool { return verifier.Verify(key, httpsig.ED25519) == nil },
+		base:       base[:len(base)-1],
+		value:      value,
 	}, nil
+}
+
+// cavageValue returns what a signature has signed under a name that it covers (draft-cavage-http-signatures-12 §2.3).
+func cavageValue(r *Request, name string, params map[string]string, now time.Time) (string, error) {
+	switch name {
+	case httpsig.RequestTarget:
+		return strings.ToLower(r.Method) + " " + r.Target, nil
+	case "host":
+		return r.Host, nil
+	case "(created)", "(expires)":
+		seconds, err := strconv.ParseInt(params[strings.Trim(name, "()")], 10, 64)
+		switch {
+		case err != nil:
+			return "", malformed("the signature covers %s but does not give it", name)
+		case name == "(expires)":
+			err = checkUnexpired(seconds, now)
+		case seconds > now.Unix():
+			err = checkFresh(time.Unix(seconds, 0), now)
+		}
+		return strconv.FormatInt(seconds, 10), err
+	}
+	values := r.Header.Values(name) // net/http has trimmed each
+	if len(values) == 0 {
+		return "", malformed("the signature covers the header %.60q, which the request lacks", name)
+	}
+	return strings.Join(values, ", "), nil
 }
 
 // parseParameters reads name="value" pairs, and name=123 for times. Names are

@@ -1,7 +1,6 @@
 package signature
 
 import (
-	"crypto/ed25519"
 	"strings"
 	"time"
 
@@ -46,7 +45,8 @@ func parseRFC9421(r *Request, now time.Time) (*Signature, error) {
 		KeyID:      keyID,
 		CoversHost: covers["@target-uri"] || covers["@authority"] || covers["host"],
 		CoversBody: covers["content-digest"] || covers["digest"],
-		verify:     func(key ed25519.PublicKey) bool { return ed25519.Verify(key, base, value) },
+		base:       base,
+		value:      value,
 	}, nil
 }
 

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"time"
 
+	"waypost/federation/internal/verifier"
 	"waypost/internal/fault"
 )
 
@@ -31,7 +32,8 @@ type Signature struct {
 	KeyID      string
 	CoversHost bool
 	CoversBody bool
-	verify     func(ed25519.PublicKey) bool
+	base       []byte // what was signed
+	value      []byte
 }
 
 // Present reports whether a request claims to be signed.
@@ -53,8 +55,8 @@ func Parse(r *Request, now time.Time) (*Signature, error) {
 }
 
 // Verify reports whether key made the signature.
-func (s *Signature) Verify(key ed25519.PublicKey) bool {
-	return len(key) == ed25519.PublicKeySize && s.verify(key)
+func (s *Signature) Verify(v *verifier.Verifier, key ed25519.PublicKey) bool {
+	return v.Verify(key, s.base, s.value)
 }
 
 func malformed(format string, args ...any) error {

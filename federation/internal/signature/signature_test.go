@@ -11,8 +11,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/go-fed/httpsig"
 	"pgregory.net/rapid"
 
+	"waypost/federation/internal/verifier"
 	"waypost/internal/fault"
 )
 
@@ -61,7 +63,7 @@ func outcome(r *Request) string {
 	switch {
 	case err != nil:
 		return fault.Code(err)
-	case !sig.Verify(public):
+	case !sig.Verify(verifier.New(), public):
 		return "wrong"
 	}
 	return fmt.Sprintf("host=%v body=%v", sig.CoversHost, sig.CoversBody)
@@ -105,6 +107,9 @@ func TestCavageSignatures(t *testing.T) {
 		"slightly old":    {cavage(dated(-4*time.Minute), client), "host=true body=false"},
 		"rsa":             {replaced(cavage(request("/a"), client), "ed25519", "rsa-sha256"), "signature_algorithm"},
 		"two keyIds":      {replaced(cavage(request("/a"), client), "algorithm", `keyId="y",algorithm`), "signature_malformed"},
+		"expired":         {replaced(cavage(request("/a"), client+" (expires)"), "keyId", "expires=1,keyId"), "signature_stale"},
+		"created later":   {replaced(cavage(request("/a"), client+" (created)"), "keyId", "created=99999999999,keyId"), "signature_stale"},
+		"absent time":     {cavage(request("/a"), client+" (created)"), "signature_malformed"},
 		"absent header":   {cavage(request("/a"), client+" x-none"), "signature_malformed"},
 	} {
 		if got := outcome(c.request); got != c.want {
@@ -149,7 +154,7 @@ func TestRFC9421Example(t *testing.T) {
 		"Signature":       {"sig-b26=:wqcAqbmYJ2ji2glfAMaRy4gruYYnx2nEFN2HN6jrnDnQCK1u02Gb04v9EDgwUPiu4A0w6vuQv5lIp5WPpBKRCw==:"},
 	}}
 	sig, err := Parse(r, time.Unix(1618884473, 0))
-	if err != nil || !sig.Verify(key) || sig.Verify(public) || sig.Verify(key[:31]) {
+	if err != nil || !sig.Verify(verifier.New(), key) || sig.Verify(verifier.New(), public) || sig.Verify(verifier.New(), key[:31]) {
 		t.Errorf("got %+v, %v", sig, err)
 	}
 }
@@ -164,6 +169,23 @@ func TestWhatWeSignIsWhatTheGuideWouldSign(t *testing.T) {
 		want.Header.Set("Date", req.Header.Get("Date"))
 		if got, want := req.Header.Get("Signature"), cavage(want, "(request-target) host date digest").Header.Get("Signature"); got != want {
 			t.Errorf("got  %s\nwant %s", got, want)
+		}
+	}
+}
+
+func TestWhatTheLibrarySignsIsVerified(t *testing.T) {
+	names := rapid.SliceOf(rapid.SampledFrom([]string{"host", "Digest", "(created)", "(expires)", "x-twice", "x-empty"}))
+	targets := rapid.StringMatching(`/[a-zA-Z/%+?=&]{0,12}`)
+	for seed := range 200 {
+		r := request(targets.Example(seed))
+		r.Header["X-Twice"], r.Header["X-Empty"] = []string{"a, B", "c"}, []string{""}
+		covered := append(names.Example(seed), "date", httpsig.RequestTarget)
+		signer, _, err := httpsig.NewSigner([]httpsig.Algorithm{httpsig.ED25519}, httpsig.DigestSha256, covered, httpsig.Signature, 600)
+		if err == nil {
+			err = signer.SignRequest(private, "k", verbatim(r.Method, r.Host, r.Target, r.Header), nil)
+		}
+		if got := outcome(r); err != nil || !strings.HasPrefix(got, "host=") {
+			t.Fatalf("%s over %v: got %s, %v", r.Target, covered, got, err)
 		}
 	}
 }
@@ -193,7 +215,7 @@ func FuzzParse(f *testing.F) {
 			r.Header.Set("Signature-Input", input)
 			r.Header.Set("Content-Digest", digest)
 		}
-		if sig, err := Parse(r, time.Now()); err == nil && sig.Verify(public) {
+		if sig, err := Parse(r, time.Now()); err == nil && sig.Verify(verifier.New(), public) {
 			t.Error("a signature that the key never made was verified")
 		} else if err != nil && fault.From(err).Passing() {
 			t.Errorf("bad input reads as the node's fault: %v", err)
