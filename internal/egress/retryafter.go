@@ -26,3 +26,11 @@ func RetryAfter(header http.Header) time.Duration {
 	}
 	return min(max(until.Sub(now), 0), MaxRetryAfter)
 }
+
+// RetryAfter returns how long a server that is overloaded or out of service asks to be left alone, or zero.
+func (r *Response) RetryAfter() time.Duration {
+	if r.Status != http.StatusTooManyRequests && r.Status != http.StatusServiceUnavailable {
+		return 0
+	}
+	return RetryAfter(r.Header)
+}

@@ -42,7 +42,7 @@ func (o *Outbox) Attempts(ctx context.Context, lane string) ([]*Attempt, error) 
 	return store.All[Attempt](o.db.Read(ctx), `WHERE lane = $1 ORDER BY number DESC`, lane)
 }
 
-// Retry has all that waits on a lane tried at once.
+// Retry has all that waits on a lane tried at once, even if the lane is paused.
 func (o *Outbox) Retry(ctx context.Context, lane string) error {
 	return o.db.Write(ctx, store.Locks{lane}, func(tx *store.Tx) error {
 		tx.AfterCommit(func() { o.kick(lane) })

@@ -22,7 +22,7 @@ type Lane struct {
 	Name         string
 	Owner        string
 	LeaseUntil   store.Time
-	RetryAt      store.Time
+	RetryAt      store.Time // the end of its back-off or its pause, whichever is later
 	FailingSince store.Time
 	Failures     int64 // in a row
 	Attempts     int64
@@ -48,9 +48,9 @@ func (o *Outbox) Lane(ctx context.Context, name string) (*Lane, error) {
 	return store.Maybe[Lane](o.db.Read(ctx), `WHERE name = $1`, name)
 }
 
-// Revive ends a lane's back-off, because its destination has shown that it is up.
+// Revive ends a lane's back-off, because its destination has shown that it is up. A pause stands.
 func (o *Outbox) Revive(tx *store.Tx, lane string) error {
-	revived, err := tx.Exec(`UPDATE lanes SET retry_at = 0, failing_since = 0 WHERE name = $1 AND retry_at > 0`, lane)
+	revived, err := tx.Exec(`UPDATE lanes SET retry_at = `+pauseEnd+`, failing_since = 0 WHERE name = $1 AND retry_at > 0`, lane)
 	if revived > 0 {
 		tx.AfterCommit(func() { o.kick(lane) })
 	}
@@ -65,7 +65,7 @@ func (o *Outbox) Nudge(tx *store.Tx, lane, sender string) error {
 		return err
 	}
 	tx.AfterCommit(func() { o.kick(lane) })
-	return tx.Do(`UPDATE holds SET retry_at = 0 WHERE lane = $1 AND sender = $2`, lane, sender)
+	return tx.Do(`UPDATE holds SET retry_at = 0 WHERE lane = $1 AND sender = $2 AND NOT `+isPause, lane, sender)
 }
 
 // backoff returns how long to wait after the given number of tries in a row. It
@@ -78,7 +78,7 @@ func backoff(tries int64, outage time.Duration) time.Duration {
 
 // record adds an attempt to the lane's history, starts or ends its back-off, and returns its new state.
 func (w *worker) record(tx *store.Tx, a Attempt) (*Lane, error) {
-	lanes, err := store.Changed[Lane](tx, `UPDATE lanes SET attempts = attempts + 1, last_error = $2, retry_at = 0,
+	lanes, err := store.Changed[Lane](tx, `UPDATE lanes SET attempts = attempts + 1, last_error = $2, retry_at = `+pauseEnd+`,
 		failures = CASE WHEN $2 = '' THEN 0 ELSE failures + 1 END,
 		failing_since = CASE WHEN $2 = '' THEN 0 WHEN failing_since = 0 THEN $3 ELSE failing_since END
 		WHERE name = $1`, w.lane, a.Error, a.EndedAt)
@@ -90,8 +90,8 @@ func (w *worker) record(tx *store.Tx, a Attempt) (*Lane, error) {
 	}
 	lane := lanes[0]
 	if a.Error != "" {
-		retryAt := a.EndedAt.Add(backoff(lane.Failures, a.EndedAt.Sub(lane.FailingSince)))
-		if err := tx.Do(`UPDATE lanes SET retry_at = $2 WHERE name = $1`, w.lane, retryAt); err != nil {
+		lane.RetryAt = max(lane.RetryAt, a.EndedAt.Add(backoff(lane.Failures, a.EndedAt.Sub(lane.FailingSince))))
+		if err := tx.Do(`UPDATE lanes SET retry_at = $2 WHERE name = $1`, w.lane, lane.RetryAt); err != nil {
 			return nil, err
 		}
 	}

@@ -113,7 +113,7 @@ func (o *Outbox) Stage(tx *store.Tx, entry *Entry) error {
 	return store.Insert(tx, entry)
 }
 
-// Run delivers until ctx ends. What was waiting for its next try gets one at once.
+// Run delivers until ctx ends. What was waiting for its next try gets one at once, unless its lane is paused.
 func (o *Outbox) Run(ctx context.Context) {
 	o.mu.Lock()
 	o.running = ctx
@@ -125,7 +125,7 @@ func (o *Outbox) Run(ctx context.Context) {
 		o.workers.Wait()
 	}()
 	o.report(ctx, "", o.db.Write(ctx, nil, func(tx *store.Tx) error {
-		return errors.Join(tx.Do(`UPDATE lanes SET retry_at = 0 WHERE retry_at > 0`), tx.Do(`UPDATE holds SET retry_at = 0`))
+		return errors.Join(tx.Do(`UPDATE lanes SET retry_at = `+pauseEnd+` WHERE retry_at > 0`), tx.Do(`UPDATE holds SET retry_at = 0 WHERE NOT `+isPause))
 	}))
 	ticker := time.NewTicker(scanInterval)
 	defer ticker.Stop()
@@ -147,7 +147,7 @@ func (o *Outbox) scan(ctx context.Context) error {
 		EXISTS (SELECT 1 FROM outbox WHERE lane = lanes.name AND expires_at <= $1)
 		OR retry_at <= $2 AND (
 			EXISTS (SELECT 1 FROM outbox WHERE lane = lanes.name AND held_by = '')
-			OR EXISTS (SELECT 1 FROM holds WHERE lane = lanes.name AND holds.retry_at <= $2)))`, now, now.Add(scanInterval))
+			OR EXISTS (SELECT 1 FROM holds WHERE lane = lanes.name AND holds.retry_at <= $2 AND NOT `+isPause+`)))`, now, now.Add(scanInterval))
 	for _, lane := range lanes {
 		o.kick(lane)
 	}

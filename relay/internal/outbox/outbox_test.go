@@ -208,7 +208,7 @@ func TestEntriesExpireWithTheCause(t *testing.T) {
 		stage(t, o, Entry{Ref: 2, ExpiresAt: store.Now().Add(50 * time.Millisecond)})
 		d.await(t, Refused, 2)
 		d.with(func() {
-			if want := (Outcome{Refused, "expired", "it expired before its arrival was confirmed: no route"}); len(d.settled) != 1 || d.settled[2] != want {
+			if want := (Outcome{Verdict: Refused, Code: "expired", Detail: "it expired before its arrival was confirmed: no route"}); len(d.settled) != 1 || d.settled[2] != want {
 				t.Errorf("got %+v", d.settled)
 			}
 		})

@@ -38,6 +38,7 @@ func (e *Entry) holdName(verdict Verdict) string {
 // plan is what one round will do.
 type plan struct {
 	nudges    int64 // the lane's count when the plan was made
+	resumes   bool  // it is the first since a pause
 	holds     map[string]*hold
 	send      []*Entry            // in order
 	followers map[string][]*Entry // by hold: not sent, they fare as its probe does
@@ -57,6 +58,11 @@ func (w *worker) plan(db store.Reader, lane *Lane, now store.Time) (*plan, error
 		return nil, err
 	}
 	p := &plan{nudges: lane.Nudges, holds: map[string]*hold{}, followers: map[string][]*Entry{}}
+	if i := slices.IndexFunc(holds, func(h *hold) bool { return h.Name == pauseName }); i >= 0 {
+		p.resumes, holds = true, slices.Delete(holds, i, i+1)
+	} else { // a destination that asks for time has found no fault with the batch's size
+		w.halvings = max(w.halvings, int(min(2*lane.Failures, maxHalvings)))
+	}
 	for _, h := range holds {
 		p.holds[h.Name] = h
 	}

@@ -78,7 +78,6 @@ func (w *worker) round(ctx context.Context) (time.Duration, error) {
 	case lane.RetryAt > now:
 		return lane.RetryAt.Sub(now), nil
 	}
-	w.halvings = max(w.halvings, int(min(2*lane.Failures, maxHalvings)))
 	p, err := w.plan(db, lane, now)
 	switch {
 	case err != nil:
@@ -136,12 +135,17 @@ func (w *worker) attempt(ctx context.Context, p *plan) error {
 		involved = slices.Concat(involved, followers)
 	}
 	return w.db.Write(context.WithoutCancel(ctx), w.locks(involved), func(tx *store.Tx) error {
+		if p.resumes {
+			if err := w.forgetPause(tx, a.BeganAt); err != nil {
+				return err
+			}
+		}
 		lane, err := w.record(tx, a)
 		if err != nil {
 			return err
 		}
 		if a.Error == "" {
-			return w.settle(tx, p, outcomes, lane.Nudges != p.nudges)
+			return w.settle(tx, p, outcomes, lane)
 		}
 		if lane.Failures == 1 {
 			tx.AfterCommit(func() { w.log.Warn("a delivery failed and will be retried", "lane", w.lane, "error", a.Error) })
@@ -150,8 +154,8 @@ func (w *worker) attempt(ctx context.Context, p *plan) error {
 	})
 }
 
-// settle applies the outcomes of a plan. If the lane was nudged meanwhile, what is held is due again at once.
-func (w *worker) settle(tx *store.Tx, p *plan, outcomes []Outcome, nudged bool) error {
+// settle applies the outcomes of a plan.
+func (w *worker) settle(tx *store.Tx, p *plan, outcomes []Outcome, lane *Lane) error {
 	var passed []string
 	renewed := map[string]bool{}
 	for i, entry := range p.send {
@@ -170,7 +174,7 @@ func (w *worker) settle(tx *store.Tx, p *plan, outcomes []Outcome, nudged bool) 
 			}
 			if err = w.park(tx, name, parking, outcome); err == nil && !renewed[name] {
 				renewed[name] = true
-				err = w.renew(tx, p, name, entry.Sender, nudged)
+				err = w.renew(tx, p, name, entry.Sender, lane)
 			}
 		}
 		if err != nil {
@@ -204,7 +208,9 @@ func (w *worker) park(tx *store.Tx, name string, entries []*Entry, outcome Outco
 	return nil
 }
 
-func (w *worker) renew(tx *store.Tx, p *plan, name, sender string, nudged bool) error {
+// renew sets when a hold is next due: at once if the lane was nudged meanwhile. Its back-off begins
+// when any pause ends, so that the others on the lane get a turn before it can cause another.
+func (w *worker) renew(tx *store.Tx, p *plan, name, sender string, lane *Lane) error {
 	if held, err := store.Exists(tx, `SELECT 1 FROM outbox WHERE lane = $1 AND held_by = $2`, w.lane, name); !held {
 		return err // its entries were taken away while they were being tried
 	}
@@ -213,8 +219,8 @@ func (w *worker) renew(tx *store.Tx, p *plan, name, sender string, nudged bool) 
 	if old := p.holds[name]; old != nil {
 		h.Since, h.Tries = old.Since, old.Tries+1
 	}
-	if !nudged {
-		h.RetryAt = now.Add(backoff(h.Tries, now.Sub(h.Since)))
+	if lane.Nudges == p.nudges {
+		h.RetryAt = max(now, lane.RetryAt).Add(backoff(h.Tries, now.Sub(h.Since)))
 	}
 	return store.InsertOr(tx, h, `ON CONFLICT (lane, name) DO UPDATE SET tries = excluded.tries, retry_at = excluded.retry_at`)
 }
