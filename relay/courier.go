@@ -132,17 +132,26 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 }
 
 func (c courier) post(ctx context.Context, node did.Web, inbox string, body []byte, limits egress.Limits) (*egress.Response, error) {
-	return c.call(ctx, node, inbox, "application/json", body, limits)
+	res, err := c.call(ctx, node, inbox, "application/json", body, limits)
+	if err == nil {
+		c.heed(ctx, laneOf(node.String()), res)
+	}
+	return res, err
 }
 
 // Hand posts bytes to another node, signed, and returns its answer's status and what that says if it is a refusal.
+// An answer that asks for time is returned as a fault with its RetryAfter.
 func (r *Relay) Hand(ctx context.Context, node did.Web, address string, data []byte) (int, Refusal, error) {
 	limits := egress.Limits{Time: 30*time.Second + TransferTime(int64(len(data))), Bytes: 64 << 10}
 	res, err := courier{r.ledger}.call(ctx, node, address, "application/octet-stream", data, limits)
 	if err != nil {
 		return 0, Refusal{}, err
 	}
-	return res.Status, refusalIn(res.Body), nil
+	refusal := refusalIn(res.Body)
+	if wait := res.RetryAfter(); wait > 0 {
+		err = fault.Unavailable.New("peer_unreachable", "%s answered %d %s", node.Host(), res.Status, refusal.Detail).After(wait)
+	}
+	return res.Status, refusal, err
 }
 
 func (c courier) call(ctx context.Context, node did.Web, inbox, media string, body []byte, limits egress.Limits) (*egress.Response, error) {

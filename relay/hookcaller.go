@@ -3,6 +3,7 @@ package relay
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/uptrace/bun"
 
@@ -14,8 +15,11 @@ import (
 
 const (
 	hookLanes = "webhook"
-	// A refusal may come from a deployment in progress, so it is not taken at its first word.
-	maxRefusals = 5
+	// A refusal may come from a deployment in progress, so a call outlasts one of this length.
+	// It counts from when the call was queued, so that however many are refused, the rest wait little longer.
+	refusalPatience = 15 * time.Minute
+	// A call that has spent that time in the queue still gets this many attempts.
+	minAttempts = 5
 )
 
 // Call is the record of telling a webhook of one message or event.
@@ -32,6 +36,11 @@ type Call struct {
 	LastError   string
 	CreatedAt   store.Time
 	DeliveredAt store.Time
+}
+
+// hopeless reports whether a refusal ends the call. One that differs from the answer before it does not: the receiver is changing.
+func (c *Call) hopeless(refusal string, now store.Time) bool {
+	return now.Sub(c.CreatedAt) >= refusalPatience && c.Attempts >= minAttempts && refusal == c.LastError
 }
 
 // tellWebhooks queues a call to each webhook of a message's recipient.
@@ -69,7 +78,7 @@ func (h hookCaller) Deliver(ctx context.Context, _ string, entries []*outbox.Ent
 		if w == nil || call == nil || !w.Active {
 			return outbox.Outcome{Verdict: outbox.Refused, Detail: "the webhook was deactivated"}, nil
 		}
-		outcome, err := h.call(ctx, w, call, entry.Body)
+		outcome, err := h.call(ctx, w, call, entry)
 		status := "failed"
 		if outcome.Verdict == outbox.Delivered {
 			status = "delivered"
@@ -93,8 +102,8 @@ func (h hookCaller) begin(ctx context.Context, entry *outbox.Entry) (w *Webhook,
 	return w, call, err
 }
 
-func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call, queued []byte) (outbox.Outcome, error) {
-	header, body, err := h.word(ctx, w, call, queued)
+func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call, entry *outbox.Entry) (outbox.Outcome, error) {
+	header, body, err := h.word(ctx, w, call, entry.Body)
 	if errors.Is(err, store.ErrNotFound) {
 		return outbox.Outcome{Verdict: outbox.Refused, Detail: "its message has been purged or deleted"}, nil
 	} else if err != nil {
@@ -103,8 +112,8 @@ func (h hookCaller) call(ctx context.Context, w *Webhook, call *Call, queued []b
 	header.Set("Content-Type", "application/json")
 	header.Set("X-Rine-Signature", "sha256="+w.Sign(body))
 	header.Set("X-Rine-Delivery", call.ID)
-	outcome, err := h.callOut(ctx, w.URL, header, body)
-	if outcome.Code == codeAnswered && call.Attempts < maxRefusals {
+	outcome, err := h.callOut(ctx, entry.Lane, w.URL, header, body)
+	if outcome.Code == codeAnswered && !call.hopeless(outcome.Detail, store.Now()) {
 		outcome.Verdict = outbox.Postponed
 	}
 	return outcome, err

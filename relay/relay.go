@@ -80,7 +80,7 @@ func New(db *store.DB, bus *wake.Bus, registry *federation.Registry, client *egr
 	l.outbox.Employ(nodeLanes, courier{l})
 	l.outbox.Employ(hookLanes, hookCaller{l})
 	l.homes = home.New(home.Wiring{
-		DB: db, Bus: bus, Log: log, Registry: registry, Gate: l.gate, Outbox: l.outbox, Stage: l.stageFor, Post: courier{l}.post,
+		DB: db, Bus: bus, Log: log, Registry: registry, Gate: l.gate, Outbox: l.outbox, Stage: l.stageFor, Post: courier{l}.propose,
 		Revive: func(tx *store.Tx, node string) error { return l.outbox.Revive(tx, laneOf(node)) },
 		Refusal: func(body []byte) (code, detail string) {
 			refusal := refusalIn(body)

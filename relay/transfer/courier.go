@@ -45,6 +45,9 @@ func (c courier) Deliver(ctx context.Context, destination string, entries []*out
 	status, refusal, err := c.relay.Hand(ctx, node, fmt.Sprint(address, "/", id, "/", number), data)
 	switch {
 	case err != nil:
+		if err := c.relay.Outbox.Pause(ctx, entries[0].Lane, fault.From(err).RetryAfter); err != nil {
+			return nil, fault.Public(err)
+		}
 		return nil, err
 	case status == http.StatusNoContent:
 		return []outbox.Outcome{{Verdict: outbox.Delivered}}, nil

@@ -131,8 +131,12 @@ func TestAWebhookIsToldInOrderAndItsCallsAreRecorded(t *testing.T) {
 		bob.await("GET "+hook+"/deliveries/summary", "delivered", "2")
 		status.Store(404)
 		alice.send(bob, 3)
+		bob.await("GET "+hook+"/deliveries?status=failed", "items.0.last_error", "it answered 404")
+		bob.site.offline(func(tx *store.Tx) error {
+			return tx.Do(`UPDATE webhook_calls SET created_at = $1, attempts = 9 WHERE status <> 'delivered'`, store.Now().Add(-time.Hour))
+		})
 		bob.await("GET "+hook+"/deliveries/summary", "dead", "1").want(200, "total", "3", "pending", "0")
-		bob.do("GET "+hook+"/deliveries?limit=1", nil).want(200, "items.0.attempts", "5", "total", "3")
+		bob.do("GET "+hook+"/deliveries?limit=1", nil).want(200, "items.0.attempts", "10", "total", "3")
 		bob.do("GET "+hook+"/deliveries?offset=2", nil).want(200, "items.0.message_id", sent[0].at("id"), "items.0.last_error", "null")
 
 		bob.do("PATCH "+hook, object{"active": false}).want(200, "active", "false")
