@@ -48,10 +48,11 @@ func Must(v any) []byte {
 // Unmarshal decodes data into v. Its error is a fault that says where the JSON is wrong.
 func Unmarshal(data []byte, v any) error { return explain(json.Unmarshal(data, v)) }
 
-// UnmarshalLoose is Unmarshal, but takes snake_case names for camelCase ones.
-func UnmarshalLoose(data []byte, v any) error {
-	return explain(json.Unmarshal(data, v, json.MatchCaseInsensitiveNames(true)))
-}
+var loose = json.JoinOptions(json.MatchCaseInsensitiveNames(true), json.WithUnmarshalers(json.UnmarshalFromFunc(readInt)))
+
+// UnmarshalLoose is Unmarshal, but reads as ProtoJSON allows: snake_case names for
+// camelCase ones, and an int as 1.0, 1e1 or "1".
+func UnmarshalLoose(data []byte, v any) error { return explain(json.Unmarshal(data, v, loose)) }
 
 // UnmarshalExact is Unmarshal, but refuses fields that v does not have.
 func UnmarshalExact(data []byte, v any) error {
@@ -141,6 +142,9 @@ func NilIfNull(data []byte) []byte {
 // CheckDepth refuses JSON that nests deeper than limit. It allocates nothing, so
 // it can run before any decoder sees the data.
 func CheckDepth(data []byte, limit int) error {
+	if bytes.Count(data, []byte("{"))+bytes.Count(data, []byte("[")) <= limit { // counting is far quicker than reading
+		return nil
+	}
 	depth := 0
 	for i := 0; i < len(data); i++ {
 		switch data[i] {

@@ -2,6 +2,7 @@
 package wire03
 
 import (
+	"cmp"
 	"encoding/json"
 	"strings"
 
@@ -12,12 +13,18 @@ import (
 // In 0.3 data must be an object. Other values are wrapped and marked as the official SDKs do.
 const wrappedMark = "data_part_compat"
 
-type part struct {
+// Part is a part as 0.3 writes it. It also reads one of 1.0, since programs mix the two.
+type Part struct {
 	Kind     string          `json:"kind"`
 	Text     *string         `json:"text,omitzero"`
 	Data     json.RawMessage `json:"data,omitzero"`
 	File     *file           `json:"file,omitzero"`
 	Metadata json.RawMessage `json:"metadata,omitzero"`
+
+	Raw       *string `json:"raw,omitzero"`
+	URL       *string `json:"url,omitzero"`
+	MediaType string  `json:"mediaType,omitzero"`
+	Filename  string  `json:"filename,omitzero"`
 }
 
 type file struct {
@@ -35,24 +42,30 @@ func fieldsOf(object json.RawMessage) map[string]json.RawMessage {
 	return fields
 }
 
-func oldPart(p wire.Part) part {
+func oldPart(p wire.Part) Part {
 	switch {
 	case p.Text != nil:
-		return part{Kind: "text", Text: p.Text, Metadata: p.Metadata}
+		return Part{Kind: "text", Text: p.Text, Metadata: p.Metadata}
 	case p.Data == nil:
-		return part{Kind: "file", File: &file{Bytes: p.Raw, URI: p.URL, Name: p.Filename, MimeType: p.MediaType}, Metadata: p.Metadata}
+		return Part{Kind: "file", File: &file{Bytes: p.Raw, URI: p.URL, Name: p.Filename, MimeType: p.MediaType}, Metadata: p.Metadata}
 	case codec.Kind(p.Data) == '{':
-		return part{Kind: "data", Data: p.Data, Metadata: p.Metadata}
+		return Part{Kind: "data", Data: p.Data, Metadata: p.Metadata}
 	}
 	metadata := fieldsOf(p.Metadata)
 	metadata[wrappedMark] = json.RawMessage("true")
-	return part{Kind: "data", Data: codec.Must(map[string]json.RawMessage{"value": p.Data}), Metadata: codec.Must(metadata)}
+	return Part{Kind: "data", Data: codec.Must(map[string]json.RawMessage{"value": p.Data}), Metadata: codec.Must(metadata)}
 }
 
-func (p part) current() wire.Part {
-	current := wire.Part{Text: p.Text, Data: codec.NilIfNull(p.Data), Metadata: codec.NilIfNull(p.Metadata)}
+// Current returns the part as 1.0 has it.
+func (p Part) Current() wire.Part {
+	current := wire.Part{Text: p.Text, Raw: p.Raw, URL: p.URL, Data: p.Data, MediaType: p.MediaType, Filename: p.Filename, Metadata: codec.NilIfNull(p.Metadata)}
 	if f := p.File; f != nil {
-		current.Raw, current.URL, current.Filename, current.MediaType = f.Bytes, f.URI, f.Name, f.MimeType
+		current.Raw, current.URL = cmp.Or(f.Bytes, p.Raw), cmp.Or(f.URI, p.URL)
+		current.Filename, current.MediaType = cmp.Or(f.Name, p.Filename), cmp.Or(f.MimeType, p.MediaType)
+	}
+	dropUnused(&current)
+	if current.Data == nil || current.Metadata == nil {
+		return current
 	}
 	if metadata := fieldsOf(p.Metadata); string(metadata[wrappedMark]) == "true" && fieldsOf(p.Data)["value"] != nil {
 		current.Data, current.Metadata = fieldsOf(p.Data)["value"], nil
@@ -61,6 +74,20 @@ func (p part) current() wire.Part {
 		}
 	}
 	return current
+}
+
+// dropUnused drops the null or empty contents that some programs write beside the one that they mean.
+func dropUnused(p *wire.Part) {
+	if p.Text != nil || p.Raw != nil || p.URL != nil {
+		p.Data = codec.NilIfNull(p.Data)
+	}
+	for _, field := range []**string{&p.URL, &p.Raw, &p.Text} {
+		if value := *field; value != nil && *value == "" {
+			if *field = nil; p.Text == nil && p.Raw == nil && p.URL == nil && p.Data == nil {
+				*field = value
+			}
+		}
+	}
 }
 
 // each keeps an absent list absent.
@@ -75,23 +102,23 @@ func each[In, Out any](list []In, convert func(In) Out) (converted []Out) {
 
 type message struct {
 	wire.Message
-	Kind  string `json:"kind"`
-	Role  string `json:"role"`
-	Parts []part `json:"parts"`
+	Kind  string    `json:"kind"`
+	Role  wire.Role `json:"role"`
+	Parts []Part    `json:"parts"`
 }
 
 func oldMessage(m wire.Message) message {
-	return message{Message: m, Kind: "message", Role: strings.ToLower(strings.TrimPrefix(string(m.Role), "ROLE_")), Parts: each(m.Parts, oldPart)}
+	return message{Message: m, Kind: "message", Role: wire.Role(strings.ToLower(strings.TrimPrefix(string(m.Role), "ROLE_"))), Parts: each(m.Parts, oldPart)}
 }
 
 func (m message) current() wire.Message {
-	m.Message.Role, m.Message.Parts = wire.Role("ROLE_"+strings.ToUpper(m.Role)), each(m.Parts, part.current)
+	m.Message.Role, m.Message.Parts = m.Role, each(m.Parts, Part.Current)
 	return m.Message
 }
 
 type artifact struct {
 	wire.Artifact
-	Parts []part `json:"parts"`
+	Parts []Part `json:"parts"`
 }
 
 func oldArtifact(a wire.Artifact) artifact {
@@ -99,18 +126,18 @@ func oldArtifact(a wire.Artifact) artifact {
 }
 
 func (a artifact) current() wire.Artifact {
-	a.Artifact.Parts = each(a.Parts, part.current)
+	a.Artifact.Parts = each(a.Parts, Part.Current)
 	return a.Artifact
 }
 
 type status struct {
-	State     string   `json:"state"`
-	Message   *message `json:"message,omitzero"`
-	Timestamp string   `json:"timestamp,omitzero"`
+	State     wire.State `json:"state"`
+	Message   *message   `json:"message,omitzero"`
+	Timestamp string     `json:"timestamp,omitzero"`
 }
 
 func oldStatus(s wire.Status) status {
-	old := status{State: s.State.Name(), Timestamp: s.Timestamp}
+	old := status{State: wire.State(s.State.Name()), Timestamp: s.Timestamp}
 	if s.Message != nil {
 		old.Message = new(oldMessage(*s.Message))
 	}
@@ -118,7 +145,7 @@ func oldStatus(s wire.Status) status {
 }
 
 func (s status) current() wire.Status {
-	current := wire.Status{State: wire.State("TASK_STATE_" + strings.ReplaceAll(strings.ToUpper(s.State), "-", "_")), Timestamp: s.Timestamp}
+	current := wire.Status{State: s.State, Timestamp: s.Timestamp}
 	if s.Message != nil {
 		current.Message = new(s.Message.current())
 	}
