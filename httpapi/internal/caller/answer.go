@@ -1,15 +1,19 @@
 package caller
 
 import (
+	"bufio"
+	"bytes"
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"net/http"
-	"slices"
+	"strings"
 
 	"waypost/a2a/wire"
-	"waypost/a2a/wire/wire03"
 	"waypost/internal/codec"
+	"waypost/internal/egress"
 )
 
 // The codes of errors that callers act on.
@@ -27,46 +31,118 @@ var codes = map[string]int64{
 	"CONTENT_TYPE_NOT_SUPPORTED": CodeContentType, "EXTENSION_SUPPORT_REQUIRED": -32008, "INVALID_PARAMS": -32602,
 }
 
-// read reads one answer or event. Bare says that 1.0 gives a task without wrapping it.
-func (c *Caller) read(status int, data []byte, bare bool) (*wire.Event, error) {
-	var envelope struct {
-		Result json.RawMessage `json:"result"`
-		Error  json.RawMessage `json:"error"`
+// reader reads the answer to one call.
+type reader struct {
+	binding   Binding
+	limit     int  // in bytes, of an answer or of one event
+	wantsTask bool // the method's result is a task, not any event
+
+	// What is known of the task, for events that leave out an id.
+	taskID    string
+	artifacts []label
+	partial   bool // it may have artifacts that this call has not shown
+
+	ending bool // the consumer left at an event after which the stream should end
+}
+
+// tooLargeError counts as malformed, because asking again would not help.
+type tooLargeError struct{ limit int }
+
+func (e tooLargeError) Error() string {
+	return fmt.Sprintf("the answer is larger than the limit of %d MiB", e.limit>>20)
+}
+
+func (tooLargeError) Is(target error) bool { return target == ErrMalformed }
+
+// answer yields the results in a response.
+func (r *reader) answer(res *http.Response, yield func(*wire.Event, error) bool) {
+	if res.StatusCode/100 != 2 {
+		yield(nil, r.failure(res))
+		return
 	}
+	body := bufio.NewReader(res.Body)
+	stream, err := isStream(body, res.Header.Get("Content-Type"))
+	if stream {
+		r.stream(body, yield)
+		return
+	}
+	var data []byte
+	if err == nil {
+		data, err = io.ReadAll(io.LimitReader(body, int64(r.limit)+1))
+	}
+	if len(data) > r.limit {
+		err = tooLargeError{r.limit}
+	}
+	var event *wire.Event
+	if err == nil {
+		event, err = r.read(data)
+	}
+	if refusal, refused := errors.AsType[*Error](err); refused {
+		refusal.RetryAfter = egress.RetryAfter(res.Header)
+	}
+	yield(event, err)
+}
+
+// isStream drops a byte-order mark, and goes by how the body begins where that tells: servers mislabel both kinds.
+func isStream(body *bufio.Reader, media string) (bool, error) {
+	start, err := body.Peek(len("event:"))
+	if err != nil && !errors.Is(err, io.EOF) {
+		return false, err
+	}
+	text := codec.TrimBOM(start)
+	stream := codec.Kind(text) != '{' && (strings.HasPrefix(codec.Fold(media), "text/event-stream") ||
+		bytes.HasPrefix(text, []byte("data:")) || bytes.HasPrefix(text, []byte("event:")))
+	_, _ = body.Discard(len(start) - len(text)) // it is in the buffer
+	return stream, nil
+}
+
+// read reads one answer or event, in a single pass unless it is faulty.
+func (r *reader) read(data []byte) (*wire.Event, error) {
+	var whole result
 	err := codec.CheckDepth(data, 2*codec.MaxDepth)
 	if err == nil {
-		err = codec.Unmarshal(codec.TrimBOM(data), &envelope)
-	}
-	if status != http.StatusOK || codec.Kind(envelope.Error) != 0 {
-		return nil, c.refusal(status, envelope.Error)
-	}
-	if c.Binding == HTTPJSON {
-		envelope.Result = data
-	}
-	event := new(wire.Event)
-	switch {
-	case err != nil:
-	case codec.Kind(envelope.Result) != '{':
-		return nil, malformed("it has no result")
-	case c.Binding == JSONRPC03:
-		event, err = wire03.DecodeEvent(envelope.Result)
-	case bare:
-		err = codec.UnmarshalLoose(envelope.Result, &event.Task)
-	default:
-		err = codec.UnmarshalLoose(envelope.Result, event)
+		err = codec.UnmarshalLoose(data, &whole)
 	}
 	if err != nil {
-		return nil, malformed(err)
+		whole.Error = errorIn(data)
 	}
-	if problem := check(event); problem != "" {
-		return nil, malformed(problem)
+	switch {
+	case codec.Kind(whole.Error) != 0:
+		return nil, r.refusal(http.StatusOK, whole.Error)
+	case err != nil:
+		return nil, malformed(err)
+	case whole.Result == nil && whole.JSONRPC != "":
+		return nil, malformed("it has no result")
+	}
+	event, err := r.event(cmp.Or(whole.Result, &whole))
+	if err != nil {
+		return nil, malformed(err)
 	}
 	return event, nil
 }
 
-func (c *Caller) refusal(status int, raw json.RawMessage) *Error {
+func errorIn(data []byte) json.RawMessage {
+	var envelope struct {
+		Error json.RawMessage `json:"error"`
+	}
+	_ = codec.Unmarshal(codec.TrimBOM(data), &envelope) // what is not JSON holds none
+	return envelope.Error
+}
+
+// failure words a response whose status is not a success.
+func (r *reader) failure(res *http.Response) *Error {
+	data, _ := io.ReadAll(io.LimitReader(res.Body, 1<<20)) // the status says enough if the body is cut
+	e := r.refusal(res.StatusCode, errorIn(data))
+	e.RetryAfter = egress.RetryAfter(res.Header)
+	if to, err := res.Location(); err == nil && res.StatusCode/100 == 3 {
+		e.Message = fmt.Sprintf("it answered %d, a redirect to %.300s; a call follows only a few 307s or 308s within one origin, so give that address itself", res.StatusCode, to.Redacted())
+	}
+	return e
+}
+
+func (r *reader) refusal(status int, raw json.RawMessage) *Error {
 	var body struct {
-		Code    int64           `json:"code"`
+		Code    codec.Scalar    `json:"code"`
 		Message string          `json:"message"`
 		Data    json.RawMessage `json:"data"`
 		Details json.RawMessage `json:"details"`
@@ -75,55 +151,22 @@ func (c *Caller) refusal(status int, raw json.RawMessage) *Error {
 		Reason string `json:"reason"`
 	}
 	// The status speaks for an error of another shape.
-	_ = codec.Unmarshal(raw, &body)
+	if codec.Unmarshal(raw, &body) != nil {
+		_ = codec.Unmarshal(raw, &body.Message)
+	}
 	_ = codec.Unmarshal(append(body.Data, body.Details...), &details)
-	e := &Error{Status: status, Code: body.Code, Message: cmp.Or(body.Message, fmt.Sprintf("it answered %d %s", status, http.StatusText(status)))}
+	code, _ := body.Code.Int()
+	e := &Error{Status: status, Code: int64(code), Message: body.Message}
 	for _, detail := range details {
 		e.Reason = cmp.Or(e.Reason, detail.Reason)
 	}
-	if c.Binding == HTTPJSON {
+	if code == 0 || (code > 0 && r.binding == HTTPJSON) {
 		e.Code = codes[e.Reason]
 	}
+	if status != http.StatusOK {
+		e.Message = cmp.Or(e.Message, fmt.Sprintf("it answered %d %s", status, http.StatusText(status)))
+	} else { // the status does not say what is wrong, so the code must
+		e.Code, e.Message = cmp.Or(e.Code, CodeInternal), cmp.Or(e.Message, "it answered with an error")
+	}
 	return e
-}
-
-// check says what is wrong with an event, or returns "".
-func check(e *wire.Event) string {
-	var status *wire.Status
-	var artifacts []wire.Artifact
-	var contents [][]wire.Part
-	switch {
-	case e.Task != nil && e.Task.ID == "", e.StatusUpdate != nil && e.StatusUpdate.TaskID == "":
-		return "its task has no id"
-	case e.Task != nil:
-		status, artifacts = &e.Task.Status, e.Task.Artifacts
-	case e.StatusUpdate != nil:
-		status = &e.StatusUpdate.Status
-	case e.ArtifactUpdate != nil:
-		artifacts = []wire.Artifact{e.ArtifactUpdate.Artifact}
-	case e.Message != nil:
-		contents = append(contents, e.Message.Parts)
-	default:
-		return "it is neither a task, a message nor an update"
-	}
-	if status != nil && !status.State.Valid() {
-		return fmt.Sprintf("%.40q is not a state", status.State)
-	}
-	if status != nil && status.Message != nil && len(status.Message.Parts) > 0 {
-		contents = append(contents, status.Message.Parts)
-	}
-	if slices.ContainsFunc(artifacts, func(a wire.Artifact) bool { return a.ArtifactID == "" }) {
-		return "an artifact has no id"
-	}
-	for _, artifact := range artifacts {
-		if len(artifact.Parts) > 0 { // some agents close an artifact with an empty piece
-			contents = append(contents, artifact.Parts)
-		}
-	}
-	for _, parts := range contents {
-		if field, problem := wire.CheckParts(parts); problem != "" {
-			return field + " " + problem
-		}
-	}
-	return ""
 }

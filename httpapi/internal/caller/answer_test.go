@@ -1,7 +1,6 @@
 package caller
 
 import (
-	"net/http"
 	"testing"
 )
 
@@ -11,7 +10,7 @@ func FuzzRead(f *testing.F) {
 	f.Add([]byte(`{"error":{"code":404,"details":[{"reason":"TASK_NOT_FOUND"}],"data":7}}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		for _, binding := range []Binding{JSONRPC, HTTPJSON, JSONRPC03} {
-			event, err := (&Caller{Binding: binding}).read(http.StatusOK, data, len(data)%2 == 0)
+			event, err := (&reader{binding: binding, wantsTask: len(data)%2 == 0}).read(data)
 			if (event == nil) == (err == nil) || (event != nil && event.Task != nil && !event.Task.Status.State.Valid()) {
 				t.Errorf("%s gave %+v, %v", data, event, err)
 			}

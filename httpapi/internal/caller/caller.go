@@ -3,6 +3,7 @@ package caller
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,15 +15,18 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tmaxmax/go-sse"
-
 	"waypost/a2a/wire"
 	"waypost/a2a/wire/wire03"
 	"waypost/internal/codec"
 )
 
-// A task holds many messages, so an answer may be far larger than one.
-const maxAnswer = 256 << 20
+const (
+	// A task holds many messages, so an answer may be far larger than one.
+	maxAnswer    = 256 << 20
+	maxRedirects = 5
+	// How long a server has to end a stream after its last event.
+	drainTime = time.Second
+)
 
 // Binding is a way of speaking A2A.
 type Binding int
@@ -82,10 +86,14 @@ func (c *Caller) Send(ctx context.Context, request *wire.SendRequest, header htt
 	if c.Binding == JSONRPC03 {
 		params = wire03.EncodeSend(request)
 	}
-	if stream {
-		return c.call(ctx, sendStreaming, "", params, header)
+	var id string
+	if request.Message != nil {
+		id = request.Message.TaskID
 	}
-	return c.call(ctx, sendMessage, "", params, header)
+	if stream {
+		return c.call(ctx, sendStreaming, id, params, header)
+	}
+	return c.call(ctx, sendMessage, id, params, header)
 }
 
 // Subscribe follows a task that has not ended.
@@ -154,40 +162,74 @@ func (c *Caller) request(ctx context.Context, m method, id string, params any) (
 	return req, nil
 }
 
+// call makes one call. Id is that of the task that it is about, if there is one yet.
 func (c *Caller) call(ctx context.Context, m method, id string, params any, header http.Header) Events {
 	return func(yield func(*wire.Event, error) bool) {
-		req, err := c.request(ctx, m, id, params)
-		if err != nil {
-			yield(nil, &Error{Status: http.StatusBadRequest, Message: "the request cannot be made: " + err.Error()})
+		if ctx.Err() != nil {
+			yield(nil, context.Cause(ctx))
 			return
 		}
-		maps.Copy(req.Header, c.Header)
-		maps.Copy(req.Header, header)
-		res, err := c.HTTP.Do(req)
+		// The request has a context of its own, so that its end can be read after the consumer has left.
+		calling, hangUp := context.WithCancelCause(context.WithoutCancel(ctx))
+		detach := context.AfterFunc(ctx, func() { hangUp(context.Cause(ctx)) })
+		var res *http.Response
+		r := reader{binding: c.Binding, limit: maxAnswer, wantsTask: m == getTask || m == cancelTask, taskID: id, partial: id != ""}
+		defer func() {
+			if detach() && res != nil && r.ending {
+				go drain(res.Body, hangUp)
+				return
+			}
+			if res != nil {
+				res.Body.Close()
+			}
+			hangUp(nil)
+		}()
+		res, err := c.do(calling, m, id, params, header) //nolint:bodyclose // the deferred function does
 		if err != nil {
 			yield(nil, err)
 			return
 		}
-		defer res.Body.Close()
-		bare := m == getTask || m == cancelTask
-		if res.StatusCode != http.StatusOK || !strings.HasPrefix(res.Header.Get("Content-Type"), "text/event-stream") {
-			if data, err := io.ReadAll(io.LimitReader(res.Body, maxAnswer)); err != nil {
-				yield(nil, err)
-			} else {
-				yield(c.read(res.StatusCode, data, bare))
-			}
-			return
-		}
-		for item, err := range sse.Read(res.Body, &sse.ReadConfig{MaxEventSize: maxAnswer}) {
-			var event *wire.Event
-			if err == nil && item.Data == "" {
-				continue
-			} else if err == nil {
-				event, err = c.read(res.StatusCode, []byte(item.Data), bare)
-			}
-			if !yield(event, err) || err != nil {
-				return
-			}
-		}
+		r.answer(res, yield)
 	}
+}
+
+func (c *Caller) do(ctx context.Context, m method, id string, params any, header http.Header) (*http.Response, error) {
+	req, err := c.request(ctx, m, id, params)
+	if err != nil {
+		return nil, &Error{Status: http.StatusBadRequest, Message: "the request cannot be made: " + err.Error()}
+	}
+	maps.Copy(req.Header, c.Header)
+	maps.Copy(req.Header, header)
+	web := *c.HTTP
+	web.CheckRedirect = c.checkRedirect
+	return web.Do(req)
+}
+
+// checkRedirect follows only what keeps a call's method and body, and its credentials with their origin.
+func (c *Caller) checkRedirect(next *http.Request, via []*http.Request) error {
+	status := next.Response.StatusCode
+	if (status != http.StatusTemporaryRedirect && status != http.StatusPermanentRedirect) || !SameOrigin(next.URL, via[0].URL) || len(via) > maxRedirects {
+		return http.ErrUseLastResponse
+	}
+	if own := c.HTTP.CheckRedirect; own != nil {
+		return own(next, via)
+	}
+	return nil
+}
+
+// SameOrigin reports whether two URLs have one scheme, host and port.
+func SameOrigin(a, b *url.URL) bool {
+	usual := "80"
+	if a.Scheme == "https" {
+		usual = "443"
+	}
+	return a.Scheme == b.Scheme && strings.EqualFold(a.Hostname(), b.Hostname()) && cmp.Or(a.Port(), usual) == cmp.Or(b.Port(), usual)
+}
+
+// drain reads the end of a stream, without which its connection could not be used again.
+func drain(body io.ReadCloser, hangUp context.CancelCauseFunc) {
+	defer hangUp(nil)
+	defer body.Close()
+	defer time.AfterFunc(drainTime, func() { hangUp(nil) }).Stop()
+	_, _ = io.CopyN(io.Discard, body, 64<<10)
 }
