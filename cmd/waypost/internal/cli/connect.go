@@ -22,6 +22,8 @@ type answering struct {
 	server      string
 	token       string
 	headers     []string
+	endpoint    string
+	noStream    bool
 	concurrency int
 }
 
@@ -38,7 +40,9 @@ session also WAYPOST_SESSION_ID, WAYPOST_INSTRUCTIONS, WAYPOST_MODEL and
 WAYPOST_DEFINITION.
 
 With --a2a, an existing A2A server of version 1.0 or 0.3 answers, and its card
-becomes the agent's.`,
+becomes the agent's. URL is the server's base URL or that of its card. If the card
+names an address that is wrong from here, the server is called where the card was
+found; --a2a-endpoint names any other place.`,
 		Example: `  waypost connect --echo --as bob
   waypost connect --exec 'tr a-z A-Z'
   waypost connect --a2a http://127.0.0.1:9999`,
@@ -62,6 +66,8 @@ becomes the agent's.`,
 	flags.StringVar(&how.server, "a2a", "", "answer each task through the A2A server at this URL")
 	flags.StringVar(&how.token, "a2a-token", "", "that server's bearer token; safer in WAYPOST_A2A_TOKEN")
 	flags.StringArrayVar(&how.headers, "a2a-header", nil, `another header for that server, as "Name: value"; may be repeated`)
+	flags.StringVar(&how.endpoint, "a2a-endpoint", "", "call that server at this URL, whatever its card says")
+	flags.BoolVar(&how.noStream, "a2a-no-stream", false, "do not ask that server for streams, even if its card offers them")
 	flags.IntVar(&how.concurrency, "concurrency", 0, "how many tasks to work on at once (default 8 with --exec, otherwise 128)")
 	return cmd
 }
@@ -71,6 +77,8 @@ func (a *app) agentFor(ctx context.Context, how *answering, c *client.Client) (a
 	switch {
 	case how.concurrency < 0:
 		return nil, "", misuse("--concurrency must be at least 1")
+	case server == "" && (how.endpoint != "" || how.noStream):
+		return nil, "", misuse("--a2a-endpoint and --a2a-no-stream need --a2a")
 	case how.echo && command == "" && server == "":
 		return connector.Echo{}, "an echo", nil
 	case !how.echo && command != "" && server == "":
@@ -87,7 +95,11 @@ func (a *app) agentFor(ctx context.Context, how *answering, c *client.Client) (a
 	if err != nil {
 		return nil, "", err
 	}
-	upstream, err := connector.NewUpstream(ctx, withScheme(server), header, web)
+	options := connector.UpstreamOptions{Header: header, HTTP: web, NoStream: how.noStream, Log: a.logger(slog.LevelInfo)}
+	if endpoint := strings.TrimSpace(how.endpoint); endpoint != "" {
+		options.Endpoint = withScheme(endpoint)
+	}
+	upstream, err := connector.OpenUpstream(ctx, withScheme(server), options)
 	if err != nil {
 		return nil, "", err
 	}
