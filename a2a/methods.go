@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"strings"
 
 	"github.com/sourcegraph/jsonrpc2"
 
@@ -50,6 +51,10 @@ func streams(name string) bool {
 func (b *Bridge) dispatch(ctx context.Context, call *Call, request *jsonrpc2.Request, batched bool) (_ any, err error) {
 	if call.dialect, err = call.version(); err != nil {
 		return nil, err
+	}
+	// No version means 0.3 (§3.6.2), but the two share no method's name.
+	if strings.TrimSpace(call.Version) == "" && methods[current][request.Method] != nil {
+		call.dialect = current
 	}
 	serve := methods[call.dialect][request.Method]
 	switch {

@@ -3,6 +3,7 @@ package bridge
 import (
 	"encoding/json"
 	"strings"
+	"time"
 
 	"waypost/a2a"
 	"waypost/a2a/wire"
@@ -30,6 +31,7 @@ func (r routes) mountBinding(f *rest.Family) {
 type input[T any] interface {
 	*T
 	call(*rest.Call) *a2a.Call
+	limit(*rest.Call, *a2a.Call, time.Duration) error
 	params(body []byte) (any, error)
 }
 
@@ -48,6 +50,9 @@ func bind[In input[T], T any](r routes, f *rest.Family, route, method string) {
 		var result any
 		call := In(in).call(c)
 		params, err := In(in).params(codec.TrimBOM(c.Body))
+		if err == nil {
+			err = In(in).limit(c, call, r.A2ATimeout)
+		}
 		if err == nil {
 			result, err = r.Bridge.Invoke(ctx, call, method, codec.Must(params), len(c.Body))
 		}
@@ -82,21 +87,14 @@ type taskPath struct {
 	ID string `path:"id"`
 }
 
+// Numbers in a query are passed on as text, so that the method reads them as it does those in a body.
 type taskInput struct {
 	taskPath
-	HistoryLength string `query:"historyLength" pattern:"^(0|[1-9][0-9]{0,8})$"`
-}
-
-// number returns digits as a JSON number, and no digits as null.
-func number(digits string) json.RawMessage {
-	if digits == "" {
-		return json.RawMessage("null")
-	}
-	return json.RawMessage(digits)
+	HistoryLength string `query:"historyLength" doc:"A whole number."`
 }
 
 func (in *taskInput) params([]byte) (any, error) {
-	return fields{"id": in.ID, "historyLength": number(in.HistoryLength)}, nil
+	return fields{"id": in.ID, "historyLength": rest.OrNull(in.HistoryLength)}, nil
 }
 
 type listInput struct {
@@ -104,16 +102,16 @@ type listInput struct {
 	ContextID        string `query:"contextId"`
 	Status           string `query:"status"`
 	After            string `query:"statusTimestampAfter"`
-	PageSize         int    `query:"pageSize" default:"50"`
+	PageSize         string `query:"pageSize" default:"50" doc:"A whole number."`
 	PageToken        string `query:"pageToken"`
-	HistoryLength    string `query:"historyLength" pattern:"^(0|[1-9][0-9]{0,8})$"`
+	HistoryLength    string `query:"historyLength" doc:"A whole number."`
 	IncludeArtifacts bool   `query:"includeArtifacts"`
 }
 
 func (in *listInput) params([]byte) (any, error) {
 	return fields{
-		"contextId": in.ContextID, "status": in.Status, "statusTimestampAfter": rest.OrNull(in.After), "pageSize": in.PageSize,
-		"pageToken": in.PageToken, "historyLength": number(in.HistoryLength), "includeArtifacts": in.IncludeArtifacts,
+		"contextId": in.ContextID, "status": in.Status, "statusTimestampAfter": rest.OrNull(in.After), "pageSize": rest.OrNull(in.PageSize),
+		"pageToken": in.PageToken, "historyLength": rest.OrNull(in.HistoryLength), "includeArtifacts": in.IncludeArtifacts,
 	}, nil
 }
 
@@ -131,12 +129,12 @@ func (in *newConfigInput) params(body []byte) (any, error) {
 
 type configsInput struct {
 	taskPath
-	PageSize  int    `query:"pageSize"`
+	PageSize  string `query:"pageSize" doc:"A whole number."`
 	PageToken string `query:"pageToken"`
 }
 
 func (in *configsInput) params([]byte) (any, error) {
-	return fields{"taskId": in.ID, "pageSize": in.PageSize, "pageToken": in.PageToken}, nil
+	return fields{"taskId": in.ID, "pageSize": rest.OrNull(in.PageSize), "pageToken": in.PageToken}, nil
 }
 
 type configInput struct {

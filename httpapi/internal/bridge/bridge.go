@@ -19,11 +19,8 @@ import (
 	"waypost/internal/fault"
 )
 
-const (
-	maxTimeout = 300 // seconds
-	// The official Python client gives up on a stream that is silent for five seconds.
-	keepAlive = 4 * time.Second
-)
+// The official Python client gives up on a stream that is silent for five seconds.
+const keepAlive = 4 * time.Second
 
 type routes struct{ *rest.Core }
 
@@ -59,7 +56,8 @@ type sending struct {
 	target
 	Extensions       []string        `header:"A2A-Extensions"`
 	LegacyExtensions []string        `header:"X-A2A-Extensions"`
-	Timeout          float64         `header:"X-A2A-Timeout" default:"60" minimum:"0" doc:"Seconds that a send may block; at most 300 count."`
+	Timeout          string          `header:"X-A2A-Timeout" doc:"Seconds that a send may block, of which at most 300 count, or none to wait until the caller hangs up. The default is 60 unless the node sets another."`
+	Deadline         string          `header:"X-A2A-Deadline" doc:"When a new task fails if it has not ended: seconds from now, or an RFC 3339 time."`
 	IdempotencyKey   string          `header:"Idempotency-Key" maxLength:"255"`
 	Body             json.RawMessage `bind:"false"`
 }
@@ -70,9 +68,22 @@ func (in *target) call(c *rest.Call) *a2a.Call {
 
 func (in *sending) call(c *rest.Call) *a2a.Call {
 	call := in.target.call(c)
-	call.Timeout, call.IdempotencyKey, call.Media = rest.Seconds(min(in.Timeout, maxTimeout)), in.IdempotencyKey, c.Request.Header.Get("Content-Type")
+	call.IdempotencyKey, call.Media = in.IdempotencyKey, c.Request.Header.Get("Content-Type")
 	call.Extensions = codec.List(append(in.Extensions, in.LegacyExtensions...))
 	return call
+}
+
+// limit sets a call's limits in time, which only a send has.
+func (*target) limit(*rest.Call, *a2a.Call, time.Duration) error { return nil }
+
+func (in *sending) limit(c *rest.Call, call *a2a.Call, usual time.Duration) (err error) {
+	if call.Timeout, err = timeout(in.Timeout, usual, c.By.Anonymous()); err != nil || in.Deadline == "" {
+		return err
+	}
+	if err := call.SetDeadline(in.Deadline); err != nil {
+		return fault.Invalid.New("invalid_field", "X-A2A-Deadline %v", err)
+	}
+	return nil
 }
 
 // responses describes one response, or a batch of them.
@@ -84,9 +95,12 @@ func (responses) Schema(r huma.Registry) *huma.Schema {
 }
 
 func (r routes) rpc(c *rest.Call, in *sending) (*responses, error) {
+	call := in.call(c)
+	if err := in.limit(c, call, r.A2ATimeout); err != nil {
+		return nil, err
+	}
 	ctx, done := c.Waiting()
 	defer done()
-	call := in.call(c)
 	answer := r.Bridge.ServeRPC(ctx, call, codec.TrimBOM(c.Body))
 	if answer.Cause != nil {
 		c.Report(answer.Cause)

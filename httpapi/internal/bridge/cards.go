@@ -13,7 +13,7 @@ import (
 
 func (r routes) mountCards(f *rest.Family) {
 	op := rest.Op{Summary: "A local or remote agent's A2A card", Access: rest.Public, Also: []int{http.StatusNotModified}}
-	for _, op.Route = range []string{"GET /a2a/{handle}/.well-known/agent-card.json", "GET /a2a/{handle}/agent.json"} {
+	for _, op.Route = range []string{"GET /a2a/{handle}/.well-known/agent-card.json", "GET /a2a/{handle}/agent.json", "GET /a2a/{handle}"} {
 		rest.Handle(f, op, r.card)
 	}
 	op.Route, op.Summary = "GET /.well-known/agent-card.json", "The card of the agent that the organisation has named"

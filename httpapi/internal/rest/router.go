@@ -62,6 +62,8 @@ type Core struct {
 	Operator       Operator
 	Rates          Rates
 	TrustedProxies []netip.Prefix
+	// A2ATimeout, unless it is zero, is how long an A2A send blocks if its caller does not say.
+	A2ATimeout time.Duration
 
 	// ListenPort is the port that a local node answers on at 127.0.0.1.
 	ListenPort int

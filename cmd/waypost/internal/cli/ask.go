@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"io"
+	"strconv"
 	"strings"
 	"time"
 
@@ -17,7 +18,7 @@ import (
 )
 
 func (a *app) ask() *cobra.Command {
-	var timeout time.Duration
+	var timeout, deadline time.Duration
 	var taskID, contextID string
 	var cancel bool
 	cmd := a.asAgent(&cobra.Command{
@@ -43,6 +44,8 @@ Exits 1 unless the task completes. Leaving does not end the task: come back to i
 		switch {
 		case cancel && (taskID == "" || len(args) > 1):
 			return misuse("--cancel needs --task, and no TEXT")
+		case cmd.Flags().Changed("deadline") && (deadline <= 0 || taskID != ""):
+			return misuse("--deadline must be above zero, and is for a new task, not one that --task names")
 		case cancel:
 			task, err := c.CancelTask(cmd.Context(), q.handle, q.task.ID)
 			if err != nil {
@@ -54,10 +57,17 @@ Exits 1 unless the task completes. Leaving does not end the task: come back to i
 				return err
 			}
 		}
+		if deadline > 0 && text != "" {
+			if err := q.begin(cmd.Context(), text, deadline); err != nil {
+				return err
+			}
+			text = ""
+		}
 		return q.converse(cmd.Context(), text, timeout)
 	})
 	flags := cmd.Flags()
 	flags.DurationVar(&timeout, "timeout", 10*time.Minute, "stop waiting for an answer after this long; the task goes on")
+	flags.DurationVar(&deadline, "deadline", 0, "fail the task, and cancel its work, if it has not ended after this long")
 	flags.StringVar(&taskID, "task", "", "follow this earlier task, or with TEXT continue it")
 	flags.StringVar(&contextID, "context", "", "put the task in this context, which earlier tasks may share")
 	flags.BoolVar(&cancel, "cancel", false, "cancel the task that --task names")
@@ -73,6 +83,18 @@ type asking struct {
 	last     string            // the artifact that was printed last
 	midLine  bool
 	reported string // the last progress that was printed
+}
+
+// begin opens a task that has a deadline. That is sent as seconds, because the node's clock may differ.
+func (q *asking) begin(ctx context.Context, text string, deadline time.Duration) error {
+	request := question(text)
+	request.Message.ContextID, request.Configuration.ReturnImmediately = q.task.ContextID, true
+	request.Metadata = codec.Must(map[string]string{"waypost.deadline": strconv.FormatFloat(deadline.Seconds(), 'f', -1, 64)})
+	event, err := q.node.SendMessage(ctx, q.handle, request)
+	if err == nil {
+		q.take(event, q.show)
+	}
+	return err
 }
 
 func (q *asking) converse(ctx context.Context, text string, timeout time.Duration) error {

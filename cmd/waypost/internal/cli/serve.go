@@ -79,6 +79,7 @@ its certificate from Let's Encrypt, whose terms you thereby accept, unless you g
 	flags.StringVar(&s.ValkeyURL, "valkey-url", "", "the Valkey server that this node's replicas share")
 	flags.StringVar(&s.MetricsListen, "metrics-listen", "", "also serve /metrics at this address, without a key")
 	flags.StringVar(&logLevel, "log-level", "info", "debug, which logs every request, or info, warn or error")
+	flags.StringVar(&s.A2ATimeout, "a2a-timeout", "", "how long an A2A send without X-A2A-Timeout blocks: seconds, a duration such as 10m, or none (default 60)")
 	limitFlags(flags, &s.Limits)
 	flags.StringVar(&s.ACMEEmail, "acme-email", "", "get certificates automatically, with this contact address")
 	flags.StringVar(&s.ACMEDirectory, "acme-directory", "", "get them from this ACME directory instead of Let's Encrypt")

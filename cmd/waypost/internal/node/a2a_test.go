@@ -187,7 +187,7 @@ func TestVersion03AndHTTPJSONSeeTheSameTasks(t *testing.T) {
 		message := object{"kind": "message", "messageId": "m", "role": "user", "parts": []object{{"kind": "file", "file": object{"bytes": "AA==", "name": "a"}}}}
 		id := old("message/send", object{"message": message, "configuration": object{"blocking": false}}).
 			want(200, "result.kind", "task", "result.status.state", "submitted").at("result.id")
-		old("SendMessage", nil).want(200, "error.code", "-32601", "error.message", "~A2A-Version: 1.0")
+		alice.call(bob, "SendMessage", nil, "A2A-Version", "0.3").want(200, "error.code", "-32601", "error.message", "~A2A-Version: 1.0")
 		request := bob.take().want(200, "payload", `[{"raw":"AA==","filename":"a"}]`)
 		stream := alice.stream("POST /a2a/"+bob.handle, rpc("tasks/resubscribe", object{"id": id}))
 		stream.next().want(200, "data.result.kind", "task")

@@ -29,7 +29,7 @@ func flagsOf(s node.Settings) []string {
 		"domain": s.Domain, "handle-domain": s.HandleDomain, "listen": s.Listen, "data": s.Data, "database-url": s.DatabaseURL,
 		"admin-key": s.AdminKey, "registration": s.Registration, "allow-domain": s.AllowDomains, "valkey-url": s.ValkeyURL,
 		"metrics-listen": s.MetricsListen, "public-signup": s.PublicSignup, "signup-difficulty": s.SignupDifficulty, "require-digest": s.RequireDigest,
-		"github-url": s.GitHubURL, "smtp-url": s.SMTPURL, "dns-server": s.DNSServer, "release-feed": s.ReleaseFeed,
+		"github-url": s.GitHubURL, "smtp-url": s.SMTPURL, "dns-server": s.DNSServer, "release-feed": s.ReleaseFeed, "a2a-timeout": s.A2ATimeout,
 		"anonymous-rate": s.AnonymousRate, "address-rate": s.AddressRate, "caller-rate": s.CallerRate, "peer-rate": s.PeerRate,
 		"poll-rate": s.PollRate, "inbox-cap": s.InboxCap, "peer-inbox-cap": s.PeerInboxCap,
 		"embeddings-url": s.Embeddings.URL, "embeddings-model": s.Embeddings.Model, "embeddings-key": s.Embeddings.Key,

@@ -87,10 +87,11 @@ func (n *Node) start(ctx context.Context, s *Settings, log *slog.Logger) error {
 	outbound, outboundErr := s.outbound(domain)
 	serverTLS, tlsErr := s.serverTLS(domain)
 	proxies, proxiesErr := s.proxies(domain)
-	if err := errors.Join(admissionErr, outboundErr, tlsErr, proxiesErr, s.check()); err != nil {
+	timeout, timeoutErr := s.a2aTimeout()
+	if err := errors.Join(admissionErr, outboundErr, tlsErr, proxiesErr, timeoutErr, s.check()); err != nil {
 		return err
 	}
-	core := &httpapi.Core{Log: log, Metrics: metrics.New(), Version: s.Version, Operator: s.operator(), TrustedProxies: proxies, ListenPort: portOf(listener)}
+	core := &httpapi.Core{Log: log, Metrics: metrics.New(), Version: s.Version, Operator: s.operator(), TrustedProxies: proxies, A2ATimeout: timeout, ListenPort: portOf(listener)}
 	if err := n.assemble(ctx, s, core, admission, outbound); err != nil {
 		return err
 	}

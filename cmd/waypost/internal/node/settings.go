@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
 	"strconv"
 	"strings"
+	"time"
 
 	"waypost/did"
 	"waypost/federation"
@@ -37,6 +39,7 @@ type Settings struct {
 	SMTPURL          string
 	DNSServer        string
 	ReleaseFeed      string
+	A2ATimeout       string
 	Limits
 	Embeddings Embeddings
 	Login      Login
@@ -155,6 +158,25 @@ func networks(flag string, lists []string) (prefixes []netip.Prefix, err error) 
 		prefixes = append(prefixes, prefix)
 	}
 	return prefixes, nil
+}
+
+// a2aTimeout returns zero if the operator has not chosen.
+func (s *Settings) a2aTimeout() (time.Duration, error) {
+	text := codec.Fold(s.A2ATimeout)
+	if text == "" {
+		return 0, nil
+	}
+	if text == "none" {
+		return math.MaxInt64, nil
+	}
+	if strings.Trim(text, "0123456789.") == "" {
+		text += "s"
+	}
+	timeout, err := time.ParseDuration(text)
+	if err != nil || timeout <= 0 {
+		return 0, fmt.Errorf("--a2a-timeout: %q is not none, or a time above zero such as 90 or 10m", s.A2ATimeout)
+	}
+	return timeout, nil
 }
 
 func (s *Settings) operator() httpapi.Operator {
