@@ -6,6 +6,9 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"waypost/a2a/wire"
+	"waypost/internal/codec"
 )
 
 const maxDeadline = 366 * 24 * time.Hour
@@ -14,6 +17,27 @@ const maxDeadline = 366 * 24 * time.Hour
 func (c *Call) SetDeadline(text string) (err error) {
 	c.Deadline, err = parseDeadline(text, time.Now())
 	return err
+}
+
+// deadlineOf returns the deadline of a new task. The request's metadata can give one where no header can be set.
+// Only here is one in the past refused: a client may send the same header with the calls that follow.
+func deadlineOf(call *Call, params *wire.SendRequest) (time.Time, error) {
+	const field = "metadata.waypost.deadline"
+	var metadata struct {
+		Deadline codec.Scalar `json:"waypost.deadline"`
+	}
+	if codec.Kind(params.Metadata) == '{' && codec.Unmarshal(params.Metadata, &metadata) != nil {
+		return time.Time{}, invalidParams(field, "must be a number or a string")
+	}
+	if metadata.Deadline != "" {
+		if err := call.SetDeadline(string(metadata.Deadline)); err != nil {
+			return time.Time{}, invalidParams(field, err.Error())
+		}
+	}
+	if !call.Deadline.IsZero() && !call.Deadline.After(time.Now()) {
+		return time.Time{}, invalidParams("deadline", "must be in the future")
+	}
+	return call.Deadline, nil
 }
 
 // parseDeadline reads seconds from now, or an RFC 3339 time.
@@ -27,8 +51,6 @@ func parseDeadline(text string, now time.Time) (time.Time, error) {
 	switch {
 	case err != nil:
 		return time.Time{}, errors.New("must be seconds from now, or an RFC 3339 time such as 2030-01-02T15:04:05Z")
-	case !deadline.After(now):
-		return time.Time{}, errors.New("must be in the future")
 	case deadline.Sub(now) > maxDeadline:
 		return time.Time{}, errors.New("must be at most a year away")
 	}

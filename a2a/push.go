@@ -104,7 +104,10 @@ func (b *Bridge) narrate(ctx context.Context, w *relay.Watcher, change relay.Cha
 		header.Set("A2A-Notification-Token", w.Token)
 	}
 	t := b.newTask(change.Thread)
-	t.Status.State, t.streaming = states[change.Before], true
+	if err := t.recall(ctx, change); err != nil {
+		return nil, nil, err
+	}
+	t.Status.State, t.events = states[change.Before], nil
 	t.apply(change.Letter)
 	var bodies [][]byte
 	if w.Dialect != legacy {
@@ -120,4 +123,16 @@ func (b *Bridge) narrate(ctx context.Context, w *relay.Watcher, change relay.Cha
 	t = b.newTask(change.Thread)
 	err := t.readThrough(ctx, change.Letter.Seq)
 	return header, [][]byte{codec.Must(legacyTask(t.snapshot(nil)))}, err
+}
+
+// recall reads as much of the log before a change as its events depend on: whether a
+// piece is its artifact's first, and at the end which follow-ups have been read.
+func (t *task) recall(ctx context.Context, change relay.Change) (err error) {
+	piece, ends := change.Letter.Content().Artifact, change.Letter.MovedTo.Final() && change.Thread.InitiatorCount > 1
+	t.streaming = true
+	for more, page := true, 4; more && err == nil && (ends || (piece != nil && piece.Append && !t.begun[piece.ID])); page = min(2*page, logPage) {
+		more, err = t.readUpTo(ctx, change.Letter.Seq-1, page)
+		t.events = nil
+	}
+	return err
 }

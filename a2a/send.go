@@ -33,9 +33,10 @@ func (b *Bridge) sendMessage(ctx context.Context, call *Call, params *wire.SendR
 		}
 		// The message is on disk. Whatever ends the wait, the caller must learn its task's id.
 		_ = t.await(ctx, watch, time.Until(deadline), func() bool { return t.Status.State.Interrupted() })
-		if instead, err := t.instead(); instead != nil || err != nil {
-			return instead, err
-		}
+	}
+	t.markShown(ctx)
+	if instead, err := t.instead(); (instead != nil || err != nil) && !params.Configuration.ReturnImmediately {
+		return instead, err
 	}
 	return &wire.Event{Task: t.snapshot(params.Configuration.HistoryLength)}, nil
 }
@@ -48,6 +49,10 @@ func (b *Bridge) submit(ctx context.Context, call *Call, params *wire.SendReques
 	message, draft := params.Message, draftOf(call, params)
 	if message.TaskID != "" {
 		return b.resume(ctx, call, message, draft)
+	}
+	var err error
+	if opening.Deadline, err = deadlineOf(call, params); err != nil {
+		return nil, err
 	}
 	agent, err := b.relay.Post.Recipient(ctx, call.By, call.Agent)
 	if err == nil {

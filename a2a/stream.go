@@ -44,6 +44,7 @@ func (b *Bridge) sendStreaming(ctx context.Context, call *Call, params *wire.Sen
 	}
 	instead, err := t.instead()
 	if err != nil {
+		t.markShown(ctx)
 		s.Close()
 		return nil, err
 	}
@@ -84,6 +85,7 @@ func (s *Stream) Next(ctx context.Context, limit time.Duration) (items []any, mo
 		}
 	}
 	t.events = nil
+	t.markShown(ctx)
 	return items, !s.ended, nil
 }
 

@@ -23,8 +23,6 @@ var states = map[relay.Status]wire.State{
 	relay.Completed: wire.Completed, relay.Failed: wire.Failed, relay.Canceled: wire.Canceled, relay.Rejected: wire.Rejected,
 }
 
-var heldMark = json.RawMessage(`{"waypost.delivery":"awaiting_approval"}`)
-
 // task is a conversation's log, read up to some point, as A2A sees it.
 type task struct {
 	wire.Task
@@ -37,6 +35,10 @@ type task struct {
 	opened   bool       // this call has begun it
 	moved    bool       // the conversation has left its first state
 	held     bool       // the request awaits the other node's approval
+	waiting  relay.Cause
+	unread   []followUp
+	begun    map[string]bool // the artifacts that have had a piece
+	unseen   []int64         // the Seqs of answers that wait in the caller's inbox
 
 	// What the agent gave in place of a task: a lone message, or an error for the caller's last one.
 	direct  *wire.Message
@@ -48,7 +50,7 @@ type task struct {
 }
 
 func (b *Bridge) newTask(thread *relay.Thread) *task {
-	return &task{archive: b.relay.Archive, thread: thread, statusAt: thread.CreatedAt, Task: wire.Task{
+	return &task{archive: b.relay.Archive, thread: thread, statusAt: thread.CreatedAt, begun: map[string]bool{}, Task: wire.Task{
 		ID: thread.ID, ContextID: thread.ContextID, Status: wire.Status{State: wire.Submitted, Timestamp: thread.CreatedAt.String()},
 	}}
 }
@@ -58,71 +60,51 @@ func (t *task) catchUp(ctx context.Context) error { return t.readThrough(ctx, ma
 
 func (t *task) readThrough(ctx context.Context, seq int64) (err error) {
 	for more := true; more && err == nil && t.position < seq && !t.Status.State.Terminal(); {
-		more, err = t.readUpTo(ctx, seq)
+		more, err = t.readUpTo(ctx, seq, logPage)
 	}
 	return err
 }
 
 // readPage applies the next entries, and reports whether there were any.
-func (t *task) readPage(ctx context.Context) (bool, error) { return t.readUpTo(ctx, math.MaxInt64) }
+func (t *task) readPage(ctx context.Context) (bool, error) {
+	return t.readUpTo(ctx, math.MaxInt64, logPage)
+}
 
-func (t *task) readUpTo(ctx context.Context, seq int64) (bool, error) {
-	letters, err := t.archive.Log(ctx, t.thread, t.position, logPage)
+func (t *task) readUpTo(ctx context.Context, seq int64, limit int) (bool, error) {
+	letters, err := t.archive.Log(ctx, t.thread, t.position, limit)
 	if err != nil {
 		return false, err
 	}
 	if len(letters) == 0 {
-		return false, t.checkHold(ctx)
+		return false, cmp.Or(t.checkHold(ctx), t.checkWait(ctx))
 	}
 	for _, letter := range letters {
-		if letter.Seq <= seq {
-			t.apply(letter)
+		if letter.Seq > seq {
+			return false, nil
 		}
+		t.apply(letter)
 	}
 	return true, nil
-}
-
-// checkHold shows whether the request awaits approval. That is a state of the
-// first message, not an entry of the log, because the other node never learns of it.
-func (t *task) checkHold(ctx context.Context) error {
-	if t.moved || !t.thread.Relayed {
-		return nil
-	}
-	first, err := t.archive.Log(ctx, t.thread, 0, 1)
-	if err != nil || len(first) == 0 {
-		return err
-	}
-	request := first[0]
-	// A request that has failed is followed by a notice, which ends the task.
-	if held := request.State == relay.AwaitingApproval; held == t.held || request.State == relay.Undeliverable {
-		return nil
-	}
-	if t.held = !t.held; !t.held {
-		t.Metadata = nil
-		t.setStatus(wire.Submitted, nil, nil)
-		return nil
-	}
-	t.Metadata = heldMark
-	t.setStatus(wire.AuthRequired, &wire.Message{
-		MessageID: request.ID + "-held", ContextID: t.ContextID, TaskID: t.ID, Role: wire.RoleAgent,
-		Parts: []wire.Part{wire.TextPart(request.Detail + ". The task goes on by itself once approval is given; do not send it again.")},
-	}, heldMark)
-	return nil
 }
 
 // apply adds one entry of the log to the task.
 func (t *task) apply(letter *relay.Letter) {
 	t.position, t.size = letter.Seq, t.size+len(letter.Encoded)
+	if letter.Answer && letter.State == relay.Waiting {
+		t.unseen = append(t.unseen, letter.Seq)
+	}
 	if t.Status.State.Terminal() || (letter.Notice && !letter.Answer && letter.MovedTo == "") {
 		return
 	}
 	if letter.Answer || letter.MovedTo != "" {
 		t.statusAt = max(t.statusAt, letter.CreatedAt)
 		t.Status.Timestamp = t.statusAt.String()
+		t.setWaiting(relay.Cause{})
 	}
 	content, fromAgent := letter.Content(), letter.Answer || letter.Notice
 	extras := extrasOf(content)
 	said := t.message(letter, content, extras)
+	t.trackReading(letter, content, said)
 	switch {
 	case !fromAgent:
 		if t.refusal, t.asked = nil, t.asked+len(letter.Encoded); !letter.MovedTo.Final() {
@@ -130,10 +112,14 @@ func (t *task) apply(letter *relay.Letter) {
 		}
 		said, extras = nil, new(wire.Extras)
 	case said != nil && content.Artifact != nil:
-		t.addArtifact(content.Artifact, said.Parts, letter, extras)
+		// A first piece opens the task, which a client expects to hear of before the piece.
+		if letter.MovedTo == relay.Open || (letter.MovedTo == relay.Completed && t.Status.State != wire.Working) {
+			t.setStatus(wire.Working, nil, nil)
+		}
+		t.addArtifact(content.Artifact, said.Parts, extras)
 		said = nil
 	case said != nil && letter.MovedTo == relay.Completed && letter.Type != relay.TypeStatusUpdate && !extras.Direct:
-		t.addArtifact(&relay.Artifact{ID: letter.ID, Last: true}, said.Parts, letter, extras)
+		t.addArtifact(&relay.Artifact{ID: letter.ID, Last: true}, said.Parts, extras)
 		said = nil
 	default:
 		t.remember(said)
@@ -148,7 +134,13 @@ func (t *task) apply(letter *relay.Letter) {
 	if extras.TaskMetadata != nil {
 		t.Metadata = extras.TaskMetadata
 	}
-	if state != t.Status.State || said != nil || (extras.EventMetadata != nil && content.Artifact == nil) {
+	if content.Artifact != nil {
+		extras.EventMetadata = nil // it has gone with the piece
+	}
+	if state.Terminal() {
+		t.Metadata, extras.EventMetadata = t.withUnread(t.Metadata), t.withUnread(extras.EventMetadata)
+	}
+	if state != t.Status.State || said != nil || extras.EventMetadata != nil {
 		t.setStatus(state, said, extras.EventMetadata)
 	}
 }
@@ -182,25 +174,25 @@ func (t *task) remember(said *wire.Message) {
 }
 
 func (t *task) setStatus(state wire.State, said *wire.Message, metadata json.RawMessage) {
-	t.Status.State, t.Status.Message = state, said
-	if t.streaming {
-		t.events = append(t.events, &wire.Event{StatusUpdate: &wire.StatusUpdate{TaskID: t.ID, ContextID: t.ContextID, Status: t.Status, Metadata: metadata}})
+	if t.Status.State, t.Status.Message = state, said; t.streaming {
+		t.emitStatus(t.Status, metadata)
 	}
 }
 
-func (t *task) addArtifact(piece *relay.Artifact, parts []wire.Part, letter *relay.Letter, extras *wire.Extras) {
-	// A first piece opens the task, which a client expects to hear of before the piece.
-	if letter.MovedTo == relay.Open {
-		t.setStatus(wire.Working, nil, nil)
-	}
+func (t *task) emitStatus(status wire.Status, metadata json.RawMessage) {
+	t.events = append(t.events, &wire.Event{StatusUpdate: &wire.StatusUpdate{TaskID: t.ID, ContextID: t.ContextID, Status: status, Metadata: metadata}})
+}
+
+// addArtifact never has a first piece append, which some clients refuse.
+func (t *task) addArtifact(piece *relay.Artifact, parts []wire.Part, extras *wire.Extras) {
 	event := &wire.Event{ArtifactUpdate: &wire.ArtifactUpdate{
-		TaskID: t.ID, ContextID: t.ContextID, Append: piece.Append, LastChunk: piece.Last, Metadata: extras.EventMetadata,
+		TaskID: t.ID, ContextID: t.ContextID, Append: piece.Append && t.begun[piece.ID], LastChunk: piece.Last, Metadata: extras.EventMetadata,
 		Artifact: wire.Artifact{
 			ArtifactID: piece.ID, Name: piece.Name, Description: piece.Description, Parts: parts,
 			Metadata: codec.NilIfNull(piece.Metadata), Extensions: piece.Extensions,
 		},
 	}}
-	if t.streaming {
+	if t.begun[piece.ID] = true; t.streaming {
 		t.events = append(t.events, event)
 	} else {
 		t.Apply(event)
@@ -217,6 +209,7 @@ func extrasOf(content *relay.Content) *wire.Extras {
 		if codec.Kind(*metadata) != '{' {
 			*metadata = nil
 		}
+		*metadata = marked(*metadata, waitingKey, nil) // only this node can say when that is over
 	}
 	return extras
 }
@@ -234,7 +227,11 @@ func (t *task) message(letter *relay.Letter, content *relay.Content, extras *wir
 	if letter.Notice {
 		var failure relay.Failure
 		_ = codec.Unmarshal(content.Payload, &failure) // this node wrote it
-		m.Parts = append([]wire.Part{wire.TextPart("A message could not be delivered: " + failure.Detail)}, m.Parts...)
+		lead := "A message could not be delivered: "
+		if failure.MessageID == "" {
+			lead = "The task has failed: "
+		}
+		m.Parts = append([]wire.Part{wire.TextPart(lead + failure.Detail)}, m.Parts...)
 		if failure.Code == "cleartext_refused" {
 			extras.ErrorCode = contentTypeNotSupported.code
 		}
@@ -258,10 +255,19 @@ func partsOf(content *relay.Content) []wire.Part {
 // snapshot returns the task with at most its newest historyLength messages.
 func (t *task) snapshot(historyLength *int) *wire.Task {
 	shown := t.Task
+	shown.Status, shown.Metadata = t.withWaiting(t.Status, t.Metadata)
 	if historyLength != nil {
 		if shown.History = t.History[max(len(t.History)-*historyLength, 0):]; len(shown.History) == 0 {
 			shown.History = nil
 		}
 	}
 	return &shown
+}
+
+// markShown takes the answers that have been read so far out of the caller's inbox, since it is being given them here.
+func (t *task) markShown(ctx context.Context) {
+	if ctx.Err() == nil {
+		t.archive.Shown(t.thread, t.unseen)
+		t.unseen = nil
+	}
 }

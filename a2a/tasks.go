@@ -58,6 +58,7 @@ func (b *Bridge) getTask(ctx context.Context, call *Call, params *wire.TaskReque
 	if err != nil {
 		return nil, err
 	}
+	t.markShown(ctx)
 	return t.snapshot(params.HistoryLength), nil
 }
 
@@ -73,6 +74,9 @@ func (b *Bridge) cancelTask(ctx context.Context, call *Call, params *wire.TaskRe
 		return nil, err
 	}
 	err = t.catchUp(context.WithoutCancel(ctx))
+	if err == nil {
+		t.markShown(ctx)
+	}
 	return t.snapshot(nil), err
 }
 
@@ -141,7 +145,9 @@ func (b *Bridge) listTasks(ctx context.Context, call *Call, params *listRequest)
 		if err := t.catchUp(ctx); err != nil {
 			return nil, err
 		}
-		if size += t.size; !params.IncludeArtifacts {
+		if size += t.size; params.IncludeArtifacts {
+			t.markShown(ctx)
+		} else {
 			t.Artifacts = nil
 		}
 		list.Tasks = append(list.Tasks, t.snapshot(params.HistoryLength))

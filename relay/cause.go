@@ -23,7 +23,7 @@ var workerCauses = map[string]string{
 	"server_unreachable":  "the agent's server is down",
 	"server_busy":         "the agent's server is busy, and has asked to be called later",
 	"server_unauthorized": "the agent's server refuses the credential that its connector has",
-	"server_silent":       "the agent's server has been given the task, and has not answered yet",
+	"server_silent":       "the agent's server has been called, and has not answered yet",
 }
 
 // awaitsAgent reports whether it is the responder's turn.

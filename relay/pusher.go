@@ -105,12 +105,12 @@ func (p *pusher) push(ctx context.Context, entry *outbox.Entry) (outbox.Outcome,
 	if err == nil {
 		header, bodies, err = p.narrator(ctx, w, change)
 	}
-	if errors.Is(err, store.ErrNotFound) || (err == nil && len(bodies) == 0) {
+	if errors.Is(err, store.ErrNotFound) {
 		return result, nil
 	} else if err != nil {
 		return outbox.Outcome{}, fault.Public(err)
 	}
-	if header = header.Clone(); w.Scheme != "" {
+	if header = header.Clone(); w.Scheme != "" && len(bodies) > 0 {
 		header.Set("Authorization", strings.TrimSpace(w.Scheme+" "+w.Credentials))
 	}
 	id := changeID(w, change.Letter.Message)
@@ -126,7 +126,9 @@ func (p *pusher) push(ctx context.Context, entry *outbox.Entry) (outbox.Outcome,
 			result = outcome
 		}
 	}
-	p.posted.Remove(id)
+	if p.posted.Remove(id); result.Verdict == outbox.Delivered && change.Letter.Answer {
+		(&Archive{p.ledger}).Shown(change.Thread, []int64{change.Letter.Seq})
+	}
 	return result, nil
 }
 

@@ -48,9 +48,7 @@ func (a *Archive) Shown(thread *Thread, seqs []int64) {
 }
 
 // ackShown spares an ephemeral answer, whose body would go from its task, and one that a worker holds.
-func ackShown(tx *store.Tx, agentID string, seq int64) error {
-	return tx.Do(acking+`seq = $1 AND answer AND remains IS NULL AND lease_until <= $3`, seq, agentID, store.Now())
-}
+const ackShown = acking + `seq = $1 AND answer AND remains IS NULL AND lease_until <= $3`
 
 // flush stores what is pending for some agents.
 func (r *receipts) flush(ctx context.Context, agentIDs ...string) error {
@@ -70,7 +68,7 @@ func (r *receipts) flush(ctx context.Context, agentIDs ...string) error {
 	return r.db.Write(ctx, agentIDs, func(tx *store.Tx) error {
 		for id, seqs := range shown {
 			for _, seq := range seqs {
-				if err := ackShown(tx, id, seq); err != nil {
+				if err := tx.Do(ackShown, seq, id, store.Now()); err != nil {
 					return err
 				}
 			}

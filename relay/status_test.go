@@ -79,7 +79,7 @@ func TestCrossingChangesConverge(t *testing.T) {
 			c, choices := copies[who], statuses[:5+4*(random.IntN(4)/3)] // final states are rarer
 			if to, err := c.after(step{answer: who == 1, named: choices[random.IntN(len(choices))]}); err == nil && to != c.Status {
 				c.move(to, c.StatusVersion+1, parties[who])
-				if inFlight[who] = append(inFlight[who], wireStatus{to, c.StatusVersion}); to.Final() {
+				if inFlight[who] = append(inFlight[who], wireStatus{State: to, Version: c.StatusVersion}); to.Final() {
 					finals[who] = to
 				}
 			}

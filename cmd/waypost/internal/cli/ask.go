@@ -207,10 +207,8 @@ func (q *asking) conclude(ctx context.Context) error {
 		return q.print(q.direct, "%s\n", render(q.direct.Parts))
 	}
 	task, said := &q.task, ""
-	if task.Status.State.Terminal() {
-		// The answers have been read here, so they need not wait in the inbox too. If this fails, they do.
-		_ = q.node.AckConversation(ctx, task.ID)
-		if whole, err := q.node.GetTask(ctx, q.handle, task.ID); err == nil && q.json {
+	if task.Status.State.Terminal() && q.json {
+		if whole, err := q.node.GetTask(ctx, q.handle, task.ID); err == nil {
 			task = whole
 		}
 	}

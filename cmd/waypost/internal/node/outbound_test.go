@@ -3,9 +3,6 @@ package node_test
 import (
 	"io"
 	"net/http"
-	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"slices"
 	"strconv"
 	"sync"
@@ -55,7 +52,7 @@ func TestRetryAfterPausesADestinationUntilItIsRetried(t *testing.T) {
 		"node": func(s *stranger, alice, _ *actor, l *limiter) func() {
 			carol := s.agent("carol")
 			s.onBatch(func([]wireItem) (int, func(wireItem) string) { return 200, accept })
-			l.next = s.handler("/inbox")
+			l.next = s.pages["/inbox"].(http.Handler)
 			s.publish("/inbox", l)
 			return func() { alice.send(carol, 1) }
 		},
