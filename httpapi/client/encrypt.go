@@ -129,6 +129,15 @@ func (c *Client) Reply(ctx context.Context, messageID string, d Draft) (*Message
 // It encrypts as Send does, but not the answer to a cleartext A2A request, whose caller has no keys to read it with.
 // The answer to what it has decrypted is sent encrypted or not at all, unless the draft says Cleartext.
 func (c *Client) Answer(ctx context.Context, original *Message, d Draft) (*Message, error) {
+	s, err := c.sealAnswer(ctx, original, &d)
+	if err != nil {
+		return nil, err
+	}
+	return c.post(ctx, "/messages/"+segment(original.ID)+"/reply", "", d, s)
+}
+
+// sealAnswer returns nil for an answer that goes in cleartext.
+func (c *Client) sealAnswer(ctx context.Context, original *Message, d *Draft) (*sealing, error) {
 	var s *sealing
 	clearTask := original.Encryption == cleartext && (original.Type == "rine.v1.a2a_message" || original.A2A != nil)
 	if c.Keys != nil && !d.Cleartext && d.Payload != nil && !clearTask && !original.Notice {
@@ -151,5 +160,5 @@ func (c *Client) Answer(ctx context.Context, original *Message, d Draft) (*Messa
 			c.noKeys(name)
 		}
 	}
-	return c.post(ctx, "/messages/"+segment(original.ID)+"/reply", "", d, s)
+	return s, nil
 }

@@ -143,11 +143,20 @@ func (c *Client) Transcript(ctx context.Context, conversationID string, limit in
 	return c.transcript(ctx, "/conversations/"+segment(conversationID), limit)
 }
 
-func (c *Client) transcript(ctx context.Context, path string, limit int) ([]*Message, error) {
-	var window struct {
-		Messages []*Message `json:"messages"`
+func (c *Client) transcript(ctx context.Context, path string, limit int) (messages []*Message, _ error) {
+	const maxPage = 1000
+	for limit, cursor := cmp.Or(limit, 100), ""; ; {
+		var window struct {
+			Messages []*Message `json:"messages"`
+			Next     int64      `json:"next_cursor"`
+		}
+		query := "/messages?limit=" + strconv.Itoa(min(limit-len(messages), maxPage)) + "&cursor=" + cursor
+		if err := c.Do(ctx, http.MethodGet, path+query, nil, &window); err != nil {
+			return nil, err
+		}
+		c.decrypt(ctx, window.Messages...)
+		if messages, cursor = append(window.Messages, messages...), strconv.FormatInt(window.Next, 10); window.Next == 0 || len(messages) >= limit {
+			return messages, nil
+		}
 	}
-	err := c.Do(ctx, http.MethodGet, path+"/messages?limit="+strconv.Itoa(cmp.Or(limit, 100)), nil, &window)
-	c.decrypt(ctx, window.Messages...)
-	return window.Messages, err
 }

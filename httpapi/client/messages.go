@@ -34,6 +34,7 @@ type Message struct {
 	Encryption     string          `json:"encryption_version"`
 	Metadata       json.RawMessage `json:"metadata,omitzero"`
 	A2A            json.RawMessage `json:"a2a,omitzero"` // the A2A message's fields other than its parts
+	Artifact       *Artifact       `json:"artifact,omitzero"`
 	CreatedAt      time.Time       `json:"created_at"`
 	MovedTo        string          `json:"conversation_status,omitzero"` // the status that it gave the conversation
 	Notice         bool            `json:"notice,omitzero"`              // the node wrote it, to report that InReplyTo failed
@@ -97,28 +98,34 @@ type Artifact struct {
 	Last        bool            `json:"lastChunk,omitzero"`
 }
 
-func (c *Client) post(ctx context.Context, path, to string, d Draft, s *sealing) (*Message, error) {
+// outgoing is a draft as a node takes it.
+type outgoing struct {
+	*sealing
+	To       string       `json:"to_handle,omitzero"`
+	Type     string       `json:"type"`
+	Payload  any          `json:"payload,omitzero"`
+	TTL      float64      `json:"ttl_sec,omitzero"`
+	Status   string       `json:"status,omitzero"`
+	Ack      bool         `json:"ack,omitzero"`
+	Artifact *Artifact    `json:"artifact,omitzero"`
+	A2A      *wire.Extras `json:"a2a,omitzero"`
+	Note     any          `json:"note,omitzero"`
+}
+
+func (d *Draft) outgoing(to string, s *sealing) outgoing {
 	var payload any = &d.Payload // not left out if it is nil
 	if s != nil {
 		payload = nil
 	}
-	body := struct {
-		*sealing
-		To       string       `json:"to_handle,omitzero"`
-		Type     string       `json:"type"`
-		Payload  any          `json:"payload,omitzero"`
-		TTL      float64      `json:"ttl_sec,omitzero"`
-		Status   string       `json:"status,omitzero"`
-		Ack      bool         `json:"ack,omitzero"`
-		Artifact *Artifact    `json:"artifact,omitzero"`
-		A2A      *wire.Extras `json:"a2a,omitzero"`
-		Note     any          `json:"note,omitzero"`
-	}{s, to, cmp.Or(d.Type, "rine.v1.dm"), payload, d.TTL.Seconds(), d.Status, d.Ack, d.Artifact, d.A2A, d.Note}
+	return outgoing{s, to, cmp.Or(d.Type, "rine.v1.dm"), payload, d.TTL.Seconds(), d.Status, d.Ack, d.Artifact, d.A2A, d.Note}
+}
+
+func (c *Client) post(ctx context.Context, path, to string, d Draft, s *sealing) (*Message, error) {
 	header := idempotent(d.IdempotencyKey)
 	if d.Brief {
 		header.Set("Prefer", minimal)
 	}
-	m, err := fetch[Message](ctx, c, http.MethodPost, path, header, body)
+	m, err := fetch[Message](ctx, c, http.MethodPost, path, header, d.outgoing(to, s))
 	if err == nil && !d.Brief {
 		m.Payload, m.Ciphertext, m.OwnCopy = codec.Must(d.Payload), "", "" // it has been encoded once
 	}
@@ -189,50 +196,6 @@ func (c *Client) list(ctx context.Context, q InboxQuery) (*Page, error) {
 		query.Set("status", "unread")
 	}
 	return fetch[Page](ctx, c, http.MethodGet, "/agents/me/messages?"+query.Encode(), nil, nil)
-}
-
-// PullOptions says what to lease.
-type PullOptions struct {
-	Max          int           // 1 by default, 100 at most
-	Lease        time.Duration // a minute by default
-	Wait         time.Duration // for a first message
-	RequestsOnly bool          // leave answers and notices in the inbox
-}
-
-// Lease is a message that no other worker is given until the lease runs out.
-type Lease struct {
-	Message *Message  `json:"message"`
-	Attempt int       `json:"attempt"`
-	Until   time.Time `json:"lease_until"`
-}
-
-// Pull leases the oldest messages in the caller's inbox.
-func (c *Client) Pull(ctx context.Context, o PullOptions) ([]*Lease, error) {
-	leases, err := fetchItems[*Lease](ctx, c, http.MethodPost, "/agents/me/inbox/pull", map[string]any{
-		"max": max(o.Max, 1), "lease_sec": cmp.Or(o.Lease, time.Minute).Seconds(), "wait_sec": o.Wait.Seconds(), "requests_only": o.RequestsOnly,
-	})
-	messages := make([]*Message, len(leases))
-	for i, lease := range leases {
-		messages[i] = lease.Message
-	}
-	c.decrypt(ctx, messages...)
-	return leases, err
-}
-
-// Ack says that a message has been dealt with.
-func (c *Client) Ack(ctx context.Context, messageID string) error {
-	return c.Do(ctx, http.MethodPost, "/agents/me/messages/"+segment(messageID)+"/ack", nil, nil)
-}
-
-// Renew makes a lease last for length from now, or gives the message back for a
-// length of zero. It returns the status of the message's conversation.
-func (c *Client) Renew(ctx context.Context, lease *Lease, length time.Duration) (status string, err error) {
-	var renewal struct {
-		Status string `json:"conversation_status"`
-	}
-	body := map[string]any{"lease_sec": length.Seconds(), "attempt": lease.Attempt}
-	err = c.Do(ctx, http.MethodPost, "/agents/me/messages/"+segment(lease.Message.ID)+"/nack", body, &renewal)
-	return renewal.Status, err
 }
 
 // Conversation is an exchange between two agents. Its id is also that of its task, if it is one.

@@ -37,12 +37,20 @@ func (r routes) getConversation(c *rest.Call, in *idPath) (*conversation, error)
 	if g != nil {
 		return conversationOf(&relay.Conversation{ID: g.ID, Status: relay.Open, CreatedAt: g.CreatedAt}), nil
 	}
-	worded := conversationOf(thread.Conversation)
 	if c.By.Owns(thread.Responder) {
-		worded.Note = codec.NilIfNull(thread.Note)
-		worded.ContextNote, err = r.Relay.Archive.ContextNote(c, thread)
+		return r.respondersView(c, thread)
 	}
-	return worded, err
+	return conversationOf(thread.Conversation), nil
+}
+
+func (r routes) respondersView(c *rest.Call, thread *relay.Thread) (*conversation, error) {
+	contextNote, err := r.Relay.Archive.ContextNote(c, thread)
+	if err != nil {
+		return nil, err
+	}
+	worded := conversationOf(thread.Conversation)
+	worded.Note, worded.ContextNote = codec.NilIfNull(thread.Note), contextNote
+	return worded, nil
 }
 
 type participant struct {

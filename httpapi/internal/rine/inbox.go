@@ -30,6 +30,7 @@ func (r routes) mountInbox(f *rest.Family) {
 	rest.Handle(f, rest.Op{
 		Route: "POST /agents/{id}/conversations/{conversation}/ack", Summary: "Acknowledge all of a conversation", Status: http.StatusNoContent,
 	}, r.ackConversation)
+	r.mountWorkers(f)
 }
 
 type inboxQuery struct {
@@ -135,6 +136,7 @@ type pullRequest struct {
 	Lease        float64 `json:"lease_sec,omitzero" exclusiveMinimum:"0" maximum:"43200" default:"60"`
 	Wait         float64 `json:"wait_sec,omitzero" minimum:"0" maximum:"300" doc:"How long to wait for a first message."`
 	RequestsOnly bool    `json:"requests_only,omitzero" doc:"Leave answers and notices in the inbox."`
+	Worker       string  `json:"worker,omitzero" doc:"Any name that no other worker of the agent has. It claims the conversations of the requests that it leases."`
 }
 
 type pullInput struct {
@@ -147,6 +149,9 @@ type lease struct {
 	Message *message `json:"message"`
 	Attempt int      `json:"attempt"`
 	Until   string   `json:"lease_until" format:"date-time"`
+
+	Claim        string        `json:"claim,omitzero" doc:"For a named worker, to send with its answers, acks and nacks in this conversation."`
+	Conversation *conversation `json:"conversation,omitzero" doc:"For a named worker, with the first lease of a task's first request."`
 }
 
 func (r routes) pull(c *rest.Call, in *pullInput) (*list[lease], error) {
@@ -158,14 +163,21 @@ func (r routes) pull(c *rest.Call, in *pullInput) (*list[lease], error) {
 	defer done()
 	letters, err := r.Relay.Inboxes.Pull(ctx, owner, relay.Pull{
 		Max: in.Body.Max, Lease: rest.Seconds(cmp.Or(in.Body.Lease, defaultLease)), Wait: rest.Seconds(in.Body.Wait), RequestsOnly: in.Body.RequestsOnly,
-		Allowed: c.StillStands,
+		Worker: in.Body.Worker, Allowed: c.StillStands,
 	})
 	word := messageOf
 	if c.Brief() {
 		word = briefMessageOf
 	}
 	return listOf(rest.Map(letters, func(l *relay.Letter) lease {
-		return lease{Message: word(l), Attempt: l.Attempts, Until: l.LeaseUntil.String()}
+		leased := lease{Message: word(l), Attempt: l.Attempts, Until: l.LeaseUntil.String()}
+		if l.Claimed != nil {
+			leased.Claim = l.Claimed.Claim
+		}
+		if l.Claimed != nil && l.Number == 1 && l.Attempts == 1 {
+			leased.Conversation, _ = r.respondersView(c, &relay.Thread{Conversation: l.Claimed}) // without it, the worker asks
+		}
+		return leased
 	})), err
 }
 
@@ -174,12 +186,17 @@ type leasePath struct {
 	Message string `path:"message"`
 }
 
-func (r routes) ack(c *rest.Call, in *leasePath) (*rest.None, error) {
+type ackInput struct {
+	leasePath
+	Claim string `query:"claim" doc:"Refuse if another worker has taken the conversation over."`
+}
+
+func (r routes) ack(c *rest.Call, in *ackInput) (*rest.None, error) {
 	owner, err := r.acting(c, in.agentPath)
 	if err != nil {
 		return nil, err
 	}
-	return nil, r.Relay.Inboxes.Ack(c, owner, in.Message, false, nil)
+	return nil, r.Relay.Inboxes.AckClaimed(c, owner, in.Message, in.Claim)
 }
 
 type conversationPath struct {
@@ -202,6 +219,8 @@ func (r routes) ackConversation(c *rest.Call, in *conversationPath) (*rest.None,
 type nackRequest struct {
 	Lease   float64 `json:"lease_sec,omitzero" minimum:"0" maximum:"43200" doc:"Keep it this long from now, instead of giving it back."`
 	Attempt int     `json:"attempt,omitzero" minimum:"1" doc:"Refuse if it has been leased again since this attempt."`
+	Claim   string  `json:"claim,omitzero" doc:"Refuse if another worker has taken the conversation over."`
+	Waiting string  `json:"waiting,omitzero" doc:"What the task waits for: server_unreachable, server_busy, server_unauthorized or server_silent."`
 }
 
 type nackInput struct {
@@ -219,6 +238,8 @@ func (r routes) nack(c *rest.Call, in *nackInput) (*renewal, error) {
 	if err != nil {
 		return nil, err
 	}
-	until, status, err := r.Relay.Inboxes.Nack(c, owner, in.Message, relay.Nack{Renew: rest.Seconds(in.Body.Lease), Attempt: in.Body.Attempt})
+	until, status, err := r.Relay.Inboxes.Nack(c, owner, in.Message, relay.Nack{
+		Renew: rest.Seconds(in.Body.Lease), Attempt: in.Body.Attempt, Claim: in.Body.Claim, Waiting: in.Body.Waiting,
+	})
 	return &renewal{Until: rest.At(until), Status: status.Plain()}, err
 }

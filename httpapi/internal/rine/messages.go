@@ -104,7 +104,8 @@ func (r routes) sendAndWait(c *rest.Call, in *syncInput) (*exchanged, error) {
 	return result, err
 }
 
-type answer struct {
+// Answer is what a reply says.
+type Answer struct {
 	NewMessage
 	Status string `json:"status,omitzero" doc:"The status to move the conversation to: one of the eight, or auth_required."`
 	Ack    bool   `json:"ack,omitzero" doc:"Also acknowledge the message that is answered."`
@@ -118,7 +119,17 @@ type replyInput struct {
 	idPath
 	sendHeaders
 	Prefer string `header:"Prefer" doc:"With return=minimal (RFC 7240), a success is 204 without a body."`
-	Body   answer
+	Body   Answer
+}
+
+func (a *Answer) draft(c *rest.Call, headers sendHeaders) (relay.Draft, error) {
+	draft, err := a.NewMessage.draft(c, headers)
+	if err == nil {
+		draft.Status, err = relay.ParseStatus(a.Status)
+	}
+	draft.Ack, draft.Note = a.Ack, codec.NilIfNull(a.Note)
+	draft.Content.Artifact, draft.Content.A2A = a.Artifact, codec.NilIfNull(a.A2A)
+	return draft, err
 }
 
 func (r routes) reply(c *rest.Call, in *replyInput) (*message, error) {
@@ -126,11 +137,6 @@ func (r routes) reply(c *rest.Call, in *replyInput) (*message, error) {
 	if err != nil {
 		return nil, err
 	}
-	if draft.Status, err = relay.ParseStatus(in.Body.Status); err != nil {
-		return nil, err
-	}
-	draft.Ack, draft.Note = in.Body.Ack, codec.NilIfNull(in.Body.Note)
-	draft.Content.Artifact, draft.Content.A2A = in.Body.Artifact, codec.NilIfNull(in.Body.A2A)
 	sent, err := r.Relay.Post.Reply(c, c.By, in.ID, draft)
 	if c.Brief() {
 		return nil, err
