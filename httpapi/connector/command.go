@@ -36,7 +36,7 @@ type Command struct {
 
 // Handle implements Agent.
 func (c Command) Handle(ctx context.Context, job *Job) error {
-	conversation, err := job.Conversation(ctx)
+	conversation, err := job.begin(ctx)
 	if err != nil {
 		return err
 	}
@@ -159,7 +159,7 @@ func (r *result) draft(piece []byte, last bool) client.Draft {
 	if !utf8.Valid(piece) {
 		part = wire.Part{Raw: new(base64.StdEncoding.EncodeToString(piece)), MediaType: "application/octet-stream"}
 	}
-	d := client.Draft{Type: "rine.v1.task_response", Payload: []wire.Part{part}}
+	d := client.Draft{Type: typeResult, Payload: []wire.Part{part}}
 	if r.streamed {
 		// The first piece replaces whatever an earlier, interrupted run had sent.
 		d.Artifact, r.begun = &client.Artifact{ID: "output", Append: r.begun, Last: last}, true

@@ -2,14 +2,17 @@
 // ever calls out to the agent's node.
 //
 // A request is leased while it is worked on and acknowledged together with its
-// last answer. If the connector dies, the request is given to the next one.
+// last answer. A connector is a named worker, so a conversation's later requests come to it
+// too. If it dies or stalls, the next one takes over, and the node refuses what it still sends.
 package connector
 
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"log/slog"
+	"net/http"
 	"sync"
 	"time"
 
@@ -19,8 +22,10 @@ import (
 
 const (
 	leaseTime = 10 * time.Second
-	pullWait  = 25 * time.Second
+	pullWait  = leaseTime / 2 // each pull is a sign of life
 	pullBatch = 100
+	// How long a call to the node may take. One on a connection that has died silently would take for ever.
+	transferTime = 30 * time.Second
 )
 
 // Agent does the work. If Handle returns without having finished the job, the
@@ -37,6 +42,8 @@ var ErrCanceled = errors.New("the task was canceled")
 // errUnreadable goes to the caller, so it does not give the cause, which may name a file.
 var errUnreadable = errors.New("this agent cannot decrypt the message")
 
+var errReplaced = errors.New("the request is no longer this worker's")
+
 // A keeper is an agent whose tasks live on elsewhere, between its jobs.
 type keeper interface {
 	// interject is called for a request that arrives while an earlier one is still being handled.
@@ -52,9 +59,10 @@ type Options struct {
 }
 
 type connector struct {
-	node  *client.Client
-	agent Agent
-	log   *slog.Logger
+	node   *client.Client
+	agent  Agent
+	log    *slog.Logger
+	sender *sender
 
 	slots   chan struct{}
 	working sync.WaitGroup
@@ -69,9 +77,11 @@ func Run(ctx context.Context, node *client.Client, agent Agent, o Options) error
 		node: node, agent: agent, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)),
 		slots: make(chan struct{}, cmp.Or(max(o.Concurrency, 0), 128)), last: map[string]*Job{},
 	}
-	defer c.working.Wait()
+	name := rand.Text()
+	defer c.leave(ctx, name)
 	work, stop := context.WithCancel(ctx)
 	defer stop()
+	c.sender = &sender{ctx: work, node: node, log: c.log}
 	for {
 		select {
 		case c.slots <- struct{}{}:
@@ -81,11 +91,10 @@ func Run(ctx context.Context, node *client.Client, agent Agent, o Options) error
 		}
 		var leases []*client.Lease
 		err := c.persist(ctx, func() (err error) {
-			// A connection that has died silently must not be waited on for ever.
-			ctx, cancel := context.WithTimeout(ctx, pullWait+leaseTime)
+			ctx, cancel := context.WithTimeout(ctx, pullWait+transferTime)
 			defer cancel()
 			leases, err = node.Pull(ctx, client.PullOptions{
-				Max: min(cap(c.slots)-len(c.slots), pullBatch), Lease: leaseTime, Wait: pullWait, RequestsOnly: true,
+				Max: min(cap(c.slots)-len(c.slots), pullBatch), Lease: leaseTime, Wait: pullWait, RequestsOnly: true, Worker: name,
 			})
 			return err
 		})
@@ -98,24 +107,39 @@ func Run(ctx context.Context, node *client.Client, agent Agent, o Options) error
 	}
 }
 
+// leave waits for the jobs to end, and spares the next worker the wait for this one's life to run out.
+func (c *connector) leave(ctx context.Context, name string) {
+	c.working.Wait()
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	_ = c.node.Do(ctx, http.MethodDelete, "/agents/me/workers/"+name, nil, nil)
+}
+
 func (c *connector) start(ctx context.Context, lease *client.Lease) {
 	conversation := lease.Message.ConversationID
 	if c.handOver(lease) {
 		return
 	}
-	job := &Job{Request: lease.Message, connector: c, done: make(chan struct{})}
-	job.lease.Store(lease)
 	jobCtx, stop := context.WithCancelCause(ctx)
-	job.stop, job.stopped = stop, jobCtx.Err
+	job := &Job{Request: lease.Message, connector: c, ctx: jobCtx, stop: stop, done: make(chan struct{}), passed: make(chan struct{})}
+	job.lease.Store(lease)
+	job.answers = c.sender.open(job)
 	c.slots <- struct{}{}
 	c.mu.Lock()
 	job.previous, c.last[conversation] = c.last[conversation], job
-	for earlier := job.previous; earlier != nil && job.cancels(); earlier = earlier.previous {
-		earlier.stop(ErrCanceled)
+	for earlier := job.previous; earlier != nil; earlier = earlier.previous {
+		if job.cancels() {
+			earlier.stop(ErrCanceled)
+		} else if earlier.lease.Load().Claim != lease.Claim || earlier.Request.ID == job.Request.ID {
+			earlier.stop(errReplaced)
+		}
+	}
+	if job.previous == nil {
+		job.opening = lease.Conversation
 	}
 	c.mu.Unlock()
 	c.working.Go(func() {
-		job.run(jobCtx, ctx)
+		job.run(ctx)
 		stop(nil)
 		c.mu.Lock()
 		if job.previous = nil; c.last[conversation] == job {
@@ -134,7 +158,9 @@ func (c *connector) handOver(lease *client.Lease) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for job := c.last[lease.Message.ConversationID]; job != nil; job = job.previous {
-		if job.Request.ID == lease.Message.ID && job.stopped() == nil && job.lease.Load().Attempt+1 == lease.Attempt {
+		held := job.lease.Load()
+		unbroken := held.Claim == lease.Claim && (lease.Claim != "" || held.Attempt+1 == lease.Attempt)
+		if job.Request.ID == lease.Message.ID && job.ctx.Err() == nil && unbroken {
 			job.lease.Store(lease)
 			return true
 		}
@@ -144,7 +170,7 @@ func (c *connector) handOver(lease *client.Lease) bool {
 
 // persist repeats a call to the node for as long as its failure may pass.
 func (c *connector) persist(ctx context.Context, call func() error) error {
-	for pause, first := 100*time.Millisecond, true; ; pause, first = min(2*pause, 2*time.Second), false {
+	for pause, first := backOff(0), true; ; pause, first = backOff(pause), false {
 		err := call()
 		if !client.Temporary(err) || ctx.Err() != nil {
 			return err
@@ -154,4 +180,8 @@ func (c *connector) persist(ctx context.Context, call func() error) error {
 		}
 		wake.Sleep(ctx, pause)
 	}
+}
+
+func backOff(last time.Duration) time.Duration {
+	return min(max(2*last, 100*time.Millisecond), 2*time.Second)
 }

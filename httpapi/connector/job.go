@@ -4,16 +4,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"waypost/httpapi/client"
 )
 
 const (
 	typeStatus = "rine.v1.status_update"
+	typeResult = "rine.v1.task_response"
 	typeError  = "rine.v1.error"
 )
 
@@ -23,15 +22,22 @@ type Job struct {
 
 	connector *connector
 	lease     atomic.Pointer[client.Lease]
-	previous  *Job // in the same conversation; written under the connector's lock
+	waiting   atomic.Pointer[string] // what it waits for, as the node names that
+	opening   *client.Conversation   // as it was when it was leased, if nothing can have changed it since
+	previous  *Job                   // in the same conversation; written under the connector's lock
+	ctx       context.Context
 	stop      context.CancelCauseFunc
-	stopped   func() error
 	done      chan struct{}
-	answers   int
+	answers   *queue
 	finished  bool
 
-	// What a keeper has done for it already.
-	forwarded, canceledUpstream bool
+	// What a keeper has done for it already. Passed is closed once the keeper's server has the request.
+	passed           chan struct{}
+	passedTo         link
+	canceledUpstream bool
+	// These two are under the connector's lock.
+	closing      bool          // it has begun to send its last answer
+	interjecting chan struct{} // closed once an interjection has ended, either way
 }
 
 func over(status string) bool {
@@ -43,6 +49,18 @@ func (j *Job) cancels() bool { return over(j.Request.MovedTo) }
 // Conversation returns the request's conversation as it is now, or ErrCanceled if it is over.
 func (j *Job) Conversation(ctx context.Context) (*client.Conversation, error) {
 	conversation, err := j.connector.conversation(ctx, j.Request.ConversationID)
+	return j.mustBeLive(conversation, err)
+}
+
+// begin is Conversation for the start of a job, when the lease may have brought it along.
+func (j *Job) begin(ctx context.Context) (*client.Conversation, error) {
+	if j.opening != nil {
+		return j.mustBeLive(j.opening, nil)
+	}
+	return j.Conversation(ctx)
+}
+
+func (j *Job) mustBeLive(conversation *client.Conversation, err error) (*client.Conversation, error) {
 	if err == nil && over(conversation.Status) {
 		j.stop(ErrCanceled)
 		return conversation, ErrCanceled
@@ -52,6 +70,8 @@ func (j *Job) Conversation(ctx context.Context) (*client.Conversation, error) {
 
 func (c *connector) conversation(ctx context.Context, id string) (conversation *client.Conversation, err error) {
 	err = c.persist(ctx, func() (err error) {
+		ctx, cancel := context.WithTimeout(ctx, transferTime)
+		defer cancel()
 		conversation, err = c.node.Conversation(ctx, id)
 		return err
 	})
@@ -60,77 +80,65 @@ func (c *connector) conversation(ctx context.Context, id string) (conversation *
 
 // Update sends an answer that more will follow.
 func (j *Job) Update(ctx context.Context, d client.Draft) error {
+	if err := j.post(ctx, d); err != nil {
+		return err
+	}
+	return j.answers.drain(ctx)
+}
+
+// post is Update without the wait for the node. A refusal is returned by a later call.
+func (j *Job) post(ctx context.Context, d client.Draft) error {
 	d.Type = cmp.Or(d.Type, typeStatus)
-	return j.answer(ctx, d)
+	return j.answers.add(ctx, d, nil)
 }
 
 // Finish sends the last answer to the request. Unless it names a status, it completes a task.
 func (j *Job) Finish(ctx context.Context, d client.Draft) error {
-	d.Type, d.Ack = cmp.Or(d.Type, "rine.v1.task_response"), true
+	d.Type, d.Ack = cmp.Or(d.Type, typeResult), true
 	if d.Artifact != nil {
 		d.Status = cmp.Or(d.Status, "completed")
 	}
-	err := j.answer(ctx, d)
-	j.finished = j.finished || err == nil
-	return err
-}
-
-func (j *Job) answer(ctx context.Context, d client.Draft) error {
-	j.answers++
-	d.Brief = true
-	d.IdempotencyKey = fmt.Sprintf("%s/%d/%d", j.Request.ID, j.lease.Load().Attempt, j.answers)
-	err := j.connector.persist(ctx, func() error {
-		ctx, cancel := context.WithTimeout(ctx, time.Minute)
-		defer cancel()
-		_, err := j.connector.node.Answer(ctx, j.Request, d)
-		return err
-	})
-	if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Code == "conversation_finished" {
-		j.stop(ErrCanceled)
-		return ErrCanceled
+	err := j.answers.add(ctx, d, j.close())
+	if err == nil {
+		err = j.answers.drain(ctx)
 	}
-	return err
-}
-
-// settle finishes the job without a word.
-func (j *Job) settle(ctx context.Context) error {
-	err := j.connector.persist(ctx, func() error { return j.connector.node.Ack(ctx, j.Request.ID) })
-	j.finished = err == nil
+	j.finished = j.finished || err == nil
 	return err
 }
 
 func canceled(ctx context.Context) bool { return errors.Is(context.Cause(ctx), ErrCanceled) }
 
-// run sees a job through. Its own context ends with it; running lasts as long as the connector.
-func (j *Job) run(ctx, running context.Context) {
+// run sees a job through. Running lasts as long as the connector.
+func (j *Job) run(running context.Context) {
 	leased, release := context.WithCancel(running)
 	defer release()
 	go j.keepLease(leased)
-	err := j.work(ctx)
-	if !j.finished && ctx.Err() == nil {
-		j.conclude(ctx, err)
+	err := j.work(j.ctx)
+	if !j.finished && j.ctx.Err() == nil {
+		j.conclude(j.ctx, err)
 	}
-	switch {
+	switch j.answers.abandon(); {
 	case j.finished:
-	case running.Err() != nil:
-		// The next connector need not wait for the lease to run out.
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(running), time.Second)
-		defer cancel()
-		_, _ = j.connector.node.Renew(ctx, j.lease.Load(), 0)
-	case ctx.Err() == nil || canceled(ctx):
+	case running.Err() == nil && (j.ctx.Err() == nil || canceled(j.ctx)):
 		// No answer will ever be taken, so the request must not come round again. If this fails, it does.
 		_ = j.settle(running)
+	default:
+		j.giveBack(running)
 	}
 }
 
 func (j *Job) work(ctx context.Context) error {
 	agent := j.connector.agent
 	keeper, keeps := agent.(keeper)
-	if j.previous != nil {
+	if previous := j.previous; previous != nil {
 		if keeps && !j.cancels() {
 			keeper.interject(ctx, j)
 		}
-		<-j.previous.done
+		if <-previous.done; previous.finished {
+			j.answers.follow(previous.answers)
+		} else if j.waitsFor(previous) {
+			j.stop(errReplaced)
+		}
 	}
 	switch {
 	case j.cancels():
@@ -149,30 +157,16 @@ func (j *Job) work(ctx context.Context) error {
 	return agent.Handle(ctx, j)
 }
 
-// repeated reports whether the request has been leased before.
-func (j *Job) repeated() bool { return j.lease.Load().Attempt > 1 }
-
-// held reports whether the request is still this job's to answer. The last answer of
-// an earlier attempt may have reached the node just after this one was leased.
-func (j *Job) held(ctx context.Context) bool {
-	err := j.connector.persist(ctx, func() error {
-		_, err := j.connector.node.Renew(ctx, j.lease.Load(), leaseTime)
-		return err
-	})
-	return err == nil || ctx.Err() != nil
-}
-
-// superseded reports whether a later request of the same conversation is waiting.
-func (j *Job) superseded() bool {
-	j.connector.mu.Lock()
-	defer j.connector.mu.Unlock()
-	return j.connector.last[j.Request.ConversationID] != j
+// waitsFor reports whether an unfinished job's request will come round again, and must be dealt with before this one.
+func (j *Job) waitsFor(earlier *Job) bool {
+	return !j.cancels() && earlier.Request.CreatedAt.Before(j.Request.CreatedAt)
 }
 
 // conclude finishes a job that its agent has not.
 func (j *Job) conclude(ctx context.Context, failure error) {
 	last := client.Draft{Type: typeStatus, Status: "completed"}
-	if failure != nil {
+	// What the agent has said before it failed is kept.
+	if failure = cmp.Or(failure, j.answers.drain(ctx)); failure != nil && ctx.Err() == nil {
 		last = client.Draft{Type: typeError, Payload: failure.Error()}
 		j.connector.log.Warn("a task failed", "task", j.Request.ConversationID, "cause", failure)
 	}
@@ -183,32 +177,5 @@ func (j *Job) conclude(ctx context.Context, failure error) {
 	}
 	if err != nil && ctx.Err() == nil {
 		j.connector.log.Warn("the node refused an answer", "request", j.Request.ID, "error", err)
-	}
-}
-
-// keepLease renews the lease until ctx ends. It stops the job if the lease is lost,
-// or the conversation has ended: a cancellation may be stuck behind a full load of work.
-func (j *Job) keepLease(ctx context.Context) {
-	ticker := time.NewTicker(leaseTime / 4)
-	defer ticker.Stop()
-	var refused *client.Lease
-	for {
-		select {
-		case <-ticker.C:
-			attempt, cancel := context.WithTimeout(ctx, leaseTime/2)
-			lease := j.lease.Load()
-			status, err := j.connector.node.Renew(attempt, lease, leaseTime)
-			cancel()
-			switch lost := err != nil && !client.Temporary(err); {
-			case lost && lease == refused:
-				j.stop(err)
-			case lost:
-				refused = lease // this connector may be about to hand over a newer one
-			case over(status) && !j.cancels():
-				j.stop(ErrCanceled)
-			}
-		case <-ctx.Done():
-			return
-		}
 	}
 }

@@ -19,14 +19,17 @@ import (
 
 // mirror repeats on the node what an upstream server says about one request.
 type mirror struct {
-	job  *Job
-	task bool // the conversation is a task, not a plain exchange of messages
-	link link
+	job       *Job
+	server    *server
+	task      bool   // the conversation is a task, not a plain exchange of messages
+	asked     string // the request's messageId
+	streaming bool   // the server's streams can be used
+	link      link
 	// identified is told the server's context once that is known.
 	identified func(contextID string)
 
-	noted    link                      // what the node has been told
-	sent     map[string]*wire.Artifact // likewise
+	noted    link   // what the node has been told
+	sent     record // likewise
 	status   []byte
 	state    wire.State
 	resuming bool // the request continues a task, whose old state may be shown once more
@@ -45,55 +48,78 @@ func isOwn(err error) bool {
 // settled reports whether there is nothing more to wait for, once a call has ended.
 func (m *mirror) settled() bool { return m.job.finished || m.state.Interrupted() }
 
-// assume notes that the node has a task's artifacts, from earlier turns.
-func (m *mirror) assume(task *wire.Task) {
-	for _, artifact := range task.Artifacts {
-		m.sent[artifact.ArtifactID] = &artifact
-	}
-}
-
-// mirror passes on the events of one call. If the job is canceled before the server
-// has named its task, the call is kept a little longer, so that the task can be canceled too.
-func (m *mirror) mirror(ctx context.Context, call func(context.Context) caller.Events) error {
-	calling, hangUp := context.WithCancel(context.WithoutCancel(ctx))
-	defer hangUp()
-	named := make(chan struct{})
-	name := sync.OnceFunc(func() { close(named) })
-	defer name()
-	if m.link.TaskID != "" {
-		name()
-	}
-	defer context.AfterFunc(ctx, func() {
+// call returns the context for a call. If the job is canceled before the server has
+// named its task, the call is kept a little longer, so that the task can be canceled too.
+func call(ctx context.Context, named <-chan struct{}) (context.Context, context.CancelCauseFunc) {
+	calling, hangUp := context.WithCancelCause(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(ctx, func() {
 		if canceled(ctx) {
 			select {
 			case <-named:
+			case <-calling.Done():
 			case <-time.After(cancelPatience):
 			}
 		}
-		hangUp()
-	})()
+		hangUp(nil)
+	})
+	return calling, func(cause error) { stop(); hangUp(cause) }
+}
+
+// mirror passes on the events of one call.
+func (m *mirror) mirror(ctx context.Context, events func(context.Context) caller.Events) error {
+	named := make(chan struct{})
+	name := sync.OnceFunc(func() { close(named) })
+	if m.link.TaskID != "" {
+		name()
+	}
+	calling, hangUp := call(ctx, named)
+	defer hangUp(nil)
+	var silence watchdog
+	defer silence.stop()
+	silence.feed(calling, m, hangUp)
+	// Some events mean one thing if more follow, and another if they are the last.
 	var stale *wire.Task
-	for event, err := range call(calling) {
+	var words *wire.Message
+	for event, err := range events(calling) {
 		if err == nil {
 			err = m.identify(event)
 		}
 		if name(); err != nil {
 			return err
 		}
-		// A continued task's stream may begin with the task as it was, still waiting for this very message.
-		if task := event.Task; m.resuming && task != nil && task.Status.State.Interrupted() {
-			m.resuming, stale = false, task
-			m.assume(task)
-			continue
-		}
+		resuming := m.resuming
 		m.resuming, stale = false, nil
-		if err := m.repeat(ctx, event); err != nil || m.job.finished {
-			return err
+		switch task := event.Task; {
+		case resuming && task != nil && task.Status.State.Interrupted():
+			// A continued task's stream may begin with the task as it was, still waiting for this very message.
+			m.resuming, stale = true, task
+		case event.Message != nil && m.link.TaskID == "":
+			// A lone message is the whole answer, but some servers stream one for each token.
+			m.job.waitFor(serverSilent)
+			if words == nil {
+				words = event.Message
+			} else {
+				words.Parts = append(words.Parts, event.Message.Parts...)
+			}
+		default:
+			if words != nil {
+				m.job.waitFor("")
+				err, words = m.repeat(ctx, &wire.Event{Message: words}), nil
+			}
+			if err == nil {
+				err = m.repeat(ctx, event)
+			}
+			if err != nil || m.job.finished {
+				return err
+			}
 		}
+		silence.feed(calling, m, hangUp)
 	}
-	if stale != nil { // nothing followed, so it was the answer after all
-		clear(m.sent)
-		return m.repeat(ctx, &wire.Event{Task: stale})
+	switch {
+	case words != nil:
+		return m.repeatStatus(ctx, wire.Status{State: wire.Completed, Message: words}, wire.Extras{Direct: true})
+	case stale != nil:
+		return m.repeatTask(ctx, stale, nil)
 	}
 	return nil
 }
@@ -114,47 +140,60 @@ func (m *mirror) identify(e *wire.Event) error {
 	if taskID != "" && m.link.TaskID != "" && taskID != m.link.TaskID {
 		return fmt.Errorf("%w: it is about another task", caller.ErrMalformed)
 	}
-	m.link = link{TaskID: cmp.Or(m.link.TaskID, taskID), ContextID: cmp.Or(contextID, m.link.ContextID), Request: m.job.Request.ID}
+	m.link.TaskID, m.link.ContextID, m.link.Request = cmp.Or(m.link.TaskID, taskID), cmp.Or(contextID, m.link.ContextID), m.job.Request.ID
 	m.identified(m.link.ContextID)
+	m.job.pass(m.link)
 	return nil
 }
 
 func (m *mirror) repeat(ctx context.Context, e *wire.Event) error {
 	switch {
 	case e.Task != nil:
-		return m.repeatTask(ctx, e.Task)
+		return m.repeatTask(ctx, e.Task, nil)
 	case e.StatusUpdate != nil:
 		return m.repeatStatus(ctx, e.StatusUpdate.Status, wire.Extras{EventMetadata: e.StatusUpdate.Metadata})
 	case e.ArtifactUpdate != nil:
 		return m.repeatArtifact(ctx, e.ArtifactUpdate)
-	case m.link.TaskID != "":
-		return m.repeatStatus(ctx, wire.Status{State: wire.Working, Message: e.Message}, wire.Extras{})
 	}
-	return m.repeatStatus(ctx, wire.Status{State: wire.Completed, Message: e.Message}, wire.Extras{Direct: true})
+	e.Message.Role = wire.RoleAgent // it is the agent's answer, whatever it calls itself
+	return m.repeatStatus(ctx, wire.Status{State: wire.Working, Message: e.Message}, wire.Extras{})
 }
 
 // repeatTask sends what a snapshot has that the node does not.
-func (m *mirror) repeatTask(ctx context.Context, task *wire.Task) error {
-	for _, artifact := range task.Artifacts {
-		update := &wire.ArtifactUpdate{Artifact: artifact, LastChunk: task.Status.State.Terminal()}
-		if sent := m.sent[artifact.ArtifactID]; sent != nil && len(sent.Parts) <= len(artifact.Parts) &&
-			bytes.Equal(codec.Must(sent.Parts), codec.Must(artifact.Parts[:len(sent.Parts)])) {
-			if update.Append, update.Artifact.Parts = true, artifact.Parts[len(sent.Parts):]; len(update.Artifact.Parts) == 0 {
-				continue
-			}
+func (m *mirror) repeatTask(ctx context.Context, task *wire.Task, eventMetadata []byte) error {
+	status := task.Status
+	// Some servers keep their answer only in the history, which may or may not end with the status's message.
+	said := slices.DeleteFunc(slices.Clone(task.History), func(h wire.Message) bool {
+		return h.Role == wire.RoleUser || h.MessageID == m.asked || len(h.Parts) == 0 || cmp.Or(h.TaskID, task.ID) != task.ID
+	})
+	if current := status.Message; current != nil && len(said) > 0 && digestOf(said[len(said)-1].Parts) == digestOf(current.Parts) {
+		said = said[:len(said)-1]
+	}
+	for _, message := range m.sent.unsaid(said) {
+		if err := m.repeatStatus(ctx, wire.Status{State: wire.Working, Message: &message}, wire.Extras{}); err != nil {
+			return err
 		}
-		for _, piece := range split(update) {
-			if err := m.repeatArtifact(ctx, piece); err != nil {
+	}
+	for _, artifact := range task.Artifacts {
+		if update := m.sent.news(artifact); update != nil {
+			update.LastChunk = status.State.Terminal()
+			if err := m.repeatArtifact(ctx, update); err != nil {
 				return err
 			}
 		}
 	}
-	return m.repeatStatus(ctx, task.Status, wire.Extras{TaskMetadata: task.Metadata})
+	if m.status == nil && status.Message != nil && !status.State.Terminal() && !status.State.Interrupted() && m.sent.messages[digestOf(status.Message.Parts)] > 0 {
+		m.status, m.state = fingerprint(status), wire.Working // an earlier worker has said it
+	}
+	return m.repeatStatus(ctx, status, wire.Extras{TaskMetadata: task.Metadata, EventMetadata: eventMetadata})
 }
 
 // split cuts an update between its parts, because what a server has streamed may be more than one message holds.
 func split(whole *wire.ArtifactUpdate) (pieces []*wire.ArtifactUpdate) {
 	const enough = 2 << 20
+	if len(whole.Artifact.Parts) < 2 {
+		return []*wire.ArtifactUpdate{whole}
+	}
 	rest, size, taken := *whole, 0, 0
 	for _, part := range whole.Artifact.Parts {
 		length := len(codec.Must(part))
@@ -169,54 +208,77 @@ func split(whole *wire.ArtifactUpdate) (pieces []*wire.ArtifactUpdate) {
 	return append(pieces, &rest)
 }
 
-func (m *mirror) repeatArtifact(ctx context.Context, update *wire.ArtifactUpdate) error {
-	piece := update.Artifact
-	if sent := m.sent[piece.ArtifactID]; sent != nil && update.Append {
-		sent.Parts = append(sent.Parts, piece.Parts...)
-	} else {
-		m.sent[piece.ArtifactID] = &wire.Artifact{Parts: slices.Clone(piece.Parts)}
+func (m *mirror) repeatArtifact(ctx context.Context, whole *wire.ArtifactUpdate) error {
+	for _, update := range split(whole) {
+		piece := update.Artifact
+		appends := m.sent.addPiece(piece.ArtifactID, piece.Parts, update.Append)
+		if len(piece.Parts) == 0 {
+			piece.Parts = filler
+		}
+		d := client.Draft{Type: typeResult, Payload: piece.Parts, Artifact: &client.Artifact{
+			ID: piece.ArtifactID, Name: piece.Name, Description: piece.Description, Metadata: piece.Metadata, Extensions: piece.Extensions,
+			Append: appends, Last: update.LastChunk,
+		}}
+		if update.Metadata != nil {
+			d.A2A = &wire.Extras{EventMetadata: update.Metadata}
+		}
+		if m.state.Interrupted() { // the piece has the task working again
+			m.state, m.status = wire.Working, nil
+		}
+		if err := m.answer(ctx, m.job.post, d); err != nil {
+			return err
+		}
 	}
-	if len(piece.Parts) == 0 {
-		piece.Parts = []wire.Part{wire.TextPart("")} // a piece must have a part
+	return nil
+}
+
+// fingerprint is the same for two statuses that tell a caller the same.
+func fingerprint(status wire.Status) []byte {
+	if status.Timestamp = ""; status.State == wire.Submitted {
+		status.State = wire.Working
 	}
-	d := client.Draft{Type: "rine.v1.task_response", Payload: piece.Parts, Artifact: &client.Artifact{
-		ID: piece.ArtifactID, Name: piece.Name, Description: piece.Description, Metadata: piece.Metadata, Extensions: piece.Extensions,
-		Append: update.Append, Last: update.LastChunk,
-	}}
-	if update.Metadata != nil {
-		d.A2A = &wire.Extras{EventMetadata: update.Metadata}
-	}
-	return m.answer(ctx, m.job.Update, d)
+	return codec.Must(status)
 }
 
 func (m *mirror) repeatStatus(ctx context.Context, status wire.Status, extras wire.Extras) error {
 	if status.State == wire.Submitted {
 		status.State = wire.Working // the agent has it, which is more than submitted means here
 	}
-	status.Timestamp = ""
-	seen := codec.Must(status)
+	// Some servers repeat the caller's message in a status. Only one that ends a turn can be the agent's, mislabelled.
+	if said := status.Message; said != nil && said.Role == wire.RoleUser && !extras.Direct && (status.State == wire.Working || said.MessageID == m.asked) {
+		status.Message = nil
+	}
+	seen := fingerprint(status)
 	if bytes.Equal(seen, m.status) && extras.EventMetadata == nil {
 		return nil
 	}
 	m.status, m.state = seen, status.State
-	d := client.Draft{Type: typeStatus, Status: statusOf(status.State), A2A: &extras}
+	d := client.Draft{Type: typeStatus, Status: m.named(status.State), A2A: &extras}
 	if said := status.Message; said != nil && len(said.Parts) > 0 {
 		d.Payload, extras.MessageID, extras.Metadata, extras.Extensions = said.Parts, said.MessageID, said.Metadata, said.Extensions
+		m.sent.addMessage(said.Parts)
 	}
 	// After asking for a credential a server may go on by itself, so its stream is read to the end.
-	send := m.job.Update
-	if status.State.Terminal() || status.State == wire.InputRequired {
+	send := m.job.post
+	if endsTurn(status.State) {
 		send = m.job.Finish
 	}
 	if !m.task {
-		// A plain conversation has stricter rules of state, and its sender wants only words.
-		if d.Status = ""; status.State.Terminal() {
+		if status.State.Terminal() {
 			m.link.TaskID = "" // a further message begins another task in the same context
 		} else if d.Payload == nil && m.link == m.noted && status.State == wire.Working {
-			return nil
+			return nil // its sender wants only words
 		}
 	}
 	return m.answer(ctx, send, d)
+}
+
+// named returns the status that an answer is to name. A plain conversation has stricter rules of state, so there it names none.
+func (m *mirror) named(state wire.State) string {
+	if !m.task {
+		return ""
+	}
+	return statusOf(state)
 }
 
 func statusOf(state wire.State) string {

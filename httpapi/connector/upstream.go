@@ -21,6 +21,7 @@ type Upstream struct {
 	card     wire.Card
 	caller   caller.Caller
 	contexts contexts
+	pause    pause
 }
 
 // UpstreamOptions says how to reach an A2A server. Its zero value will do.

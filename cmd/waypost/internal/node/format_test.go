@@ -203,6 +203,7 @@ func (b *busy) fillTheRest() (answers []storedAnswer) {
 	b.ada.do("POST /agents/me/keys", jwks(newKey())).want(200)
 	b.ada.do("GET /agents/"+b.remote.handle+"/keys", nil).want(200)
 	b.ada.do("POST /agents/me/poll-token", nil)
+	alpha.agent("idle").do("POST /agents/me/inbox/pull", object{"worker": "one"}).want(200)
 	b.ada.mesh("POST /task-lists", object{"name": "chores", "topic": "chores"}).want(201)
 	b.ada.advance("chores", b.ada.addTask("chores"), "claim").want(200)
 	b.ada.socket("/ws")
