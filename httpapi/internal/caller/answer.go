@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 
 	"waypost/a2a/wire"
@@ -83,17 +84,21 @@ func (r *reader) answer(res *http.Response, yield func(*wire.Event, error) bool)
 	yield(event, err)
 }
 
-// isStream drops a byte-order mark, and goes by how the body begins where that tells: servers mislabel both kinds.
+// isStream drops a byte-order mark and white space, and goes by how the body begins where that tells: servers mislabel both kinds.
 func isStream(body *bufio.Reader, media string) (bool, error) {
-	start, err := body.Peek(len("event:"))
-	if err != nil && !errors.Is(err, io.EOF) {
-		return false, err
+	for {
+		start, err := body.Peek(len("event:"))
+		if err != nil && !errors.Is(err, io.EOF) {
+			return false, err
+		}
+		if text := bytes.TrimLeft(codec.TrimBOM(start), " \t\r\n"); len(text) < len(start) {
+			_, _ = body.Discard(len(start) - len(text)) // it is in the buffer
+			continue
+		}
+		field, _, named := strings.Cut(string(start), ":")
+		return (named && slices.Contains([]string{"", "data", "event", "id", "retry"}, field)) ||
+			(codec.Kind(start) != '{' && strings.HasPrefix(codec.Fold(media), "text/event-stream")), nil
 	}
-	text := codec.TrimBOM(start)
-	stream := codec.Kind(text) != '{' && (strings.HasPrefix(codec.Fold(media), "text/event-stream") ||
-		bytes.HasPrefix(text, []byte("data:")) || bytes.HasPrefix(text, []byte("event:")))
-	_, _ = body.Discard(len(start) - len(text)) // it is in the buffer
-	return stream, nil
 }
 
 // read reads one answer or event, in a single pass unless it is faulty.
@@ -154,7 +159,7 @@ func (r *reader) refusal(status int, raw json.RawMessage) *Error {
 	if codec.Unmarshal(raw, &body) != nil {
 		_ = codec.Unmarshal(raw, &body.Message)
 	}
-	_ = codec.Unmarshal(append(body.Data, body.Details...), &details)
+	_ = codec.Unmarshal(append(codec.NilIfNull(body.Data), codec.NilIfNull(body.Details)...), &details)
 	code, _ := body.Code.Int()
 	e := &Error{Status: status, Code: int64(code), Message: body.Message}
 	for _, detail := range details {

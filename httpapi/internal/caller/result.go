@@ -151,7 +151,13 @@ func (r *reader) event(v *result) (*wire.Event, error) {
 
 // strays reports whether reading v as this kind would lose some of what the agent made.
 func (v *result) strays(kind string) bool {
-	return (len(v.Parts) > 0 && kind != kindMessage) || (len(v.Artifacts) > 0 && kind != kindTask) || (v.Artifact != nil && kind != kindArtifact)
+	return (len(v.Parts) > 0 && kind != kindMessage) || (len(v.Artifacts) > 0 && kind != kindTask) || (v.Artifact != nil && kind != kindArtifact) ||
+		(!v.speaks() && (v.Task.speaks() || v.Message.speaks() || v.StatusUpdate.speaks() || v.ArtifactUpdate.speaks()))
+}
+
+// speaks reports whether v itself holds something of the agent's.
+func (v *result) speaks() bool {
+	return v != nil && ((len(v.Parts) > 0 && v.Role != wire.RoleUser) || len(v.Artifacts) > 0 || v.Artifact != nil || (v.Status != nil && v.Status.Message != nil))
 }
 
 // label is what tells one of a task's artifacts from the others.

@@ -33,6 +33,9 @@ func (r *reader) stream(body io.Reader, yield func(*wire.Event, error) bool) {
 			continue
 		}
 		field, value, _ := bytes.Cut(line, []byte(":"))
+		if line[0] == '{' { // the standard ignores such a line, which would lose what it says
+			field, value = []byte("data"), line
+		}
 		switch begun = begun || len(field) > 0; string(field) {
 		case "data":
 			data = append(append(data, value...), '\n')
