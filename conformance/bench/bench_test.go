@@ -136,7 +136,7 @@ func race(b *testing.B, contenders ...contender) {
 	}
 	b.ReportMetric(0, "ns/op")
 	for i, c := range contenders {
-		b.Logf("%s: %.0f", c.name, rates[i])
+		b.Logf("%s: %.1f", c.name, rates[i])
 		if b.ReportMetric(median(rates[i]), c.name+"/s"); i > 0 {
 			b.ReportMetric(median(rates[i])/median(rates[0]), c.name+"/"+contenders[0].name)
 		}

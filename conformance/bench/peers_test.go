@@ -125,3 +125,14 @@ func startJSAgent(b *testing.B) string {
 	testenv.Daemon(b, cmd, port)
 	return fmt.Sprint("http://127.0.0.1:", port)
 }
+
+// startDurableAgent runs the Python SDK's server with its SQLite task store.
+func startDurableAgent(b *testing.B) string {
+	port, folder := testenv.FreePort(b), filepath.Join(testbed.Root(), "conformance/interop/python")
+	python := filepath.Join(folder, ".venv/bin/python")
+	if exec.Command(python, "-c", "import a2a, aiosqlite").Run() != nil {
+		testenv.Missing(b, "needs Python and the A2A SDK: in conformance/interop/python, run python3 -m venv .venv && .venv/bin/pip install -r requirements.txt")
+	}
+	testenv.Daemon(b, exec.Command(python, filepath.Join(folder, "durable_agent.py"), fmt.Sprint(port), filepath.Join(b.TempDir(), "tasks.db")), port)
+	return fmt.Sprint("http://127.0.0.1:", port)
+}

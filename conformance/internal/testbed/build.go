@@ -14,10 +14,8 @@ import (
 )
 
 var built struct {
-	folder string
-	once   sync.Once
-	binary string
-	err    error
+	folder   string
+	programs sync.Map // by name, a func() error that builds it once
 }
 
 // Main is the TestMain of a package that uses a testbed.
@@ -39,18 +37,27 @@ func Root() string {
 // Binary returns the program, built once from the working tree.
 func Binary(t testing.TB) string {
 	t.Helper()
-	built.once.Do(func() {
-		built.binary = filepath.Join(built.folder, "waypost")
-		built.err = Build(built.binary)
-	})
-	if built.err != nil {
-		t.Fatal(built.err)
+	return program(t, "waypost", func(binary string) error { return Build(binary) })
+}
+
+// program returns the file of a program, which only the first test to ask builds.
+func program(t testing.TB, name string, build func(binary string) error) string {
+	t.Helper()
+	binary := filepath.Join(built.folder, name)
+	once, _ := built.programs.LoadOrStore(name, sync.OnceValue(func() error { return build(binary) }))
+	if err := once.(func() error)(); err != nil {
+		t.Fatal(err)
 	}
-	return built.binary
+	return binary
 }
 
 // Build builds the program to a file, with extra flags for "go build".
 func Build(binary string, flags ...string) error {
+	return buildTree(binary, "./cmd/waypost", flags...)
+}
+
+// buildTree builds a command of the working tree.
+func buildTree(binary, command string, flags ...string) error {
 	// go test caches a result until a file that the test looked at changes, and cannot see into a build.
 	err := filepath.WalkDir(Root(), func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() && (entry.Name() == "node_modules" || entry.Name()[0] == '.') {
@@ -64,8 +71,12 @@ func Build(binary string, flags ...string) error {
 	if err != nil {
 		return err
 	}
-	build := exec.Command("go", append(append([]string{"build", "-ldflags=-w", "-o", binary}, flags...), "./cmd/waypost")...)
-	build.Dir = Root()
+	return goBuild(Root(), binary, command, flags...)
+}
+
+func goBuild(module, binary, command string, flags ...string) error {
+	build := exec.Command("go", slices.Concat([]string{"build", "-ldflags=-w", "-o", binary}, flags, []string{command})...)
+	build.Dir = module
 	if output, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("go build: %w\n%s", err, output)
 	}

@@ -6,7 +6,9 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -32,10 +34,11 @@ type Node struct {
 	Data     string // its folder
 	Link     *Link  // if it is Linked
 
-	t      testing.TB
-	binary string
-	home   string
-	flags  []string
+	t        testing.TB
+	binary   string
+	home     string
+	database string // its URL, with the option Postgres
+	flags    []string
 }
 
 // Start runs a local node until the test ends.
@@ -49,11 +52,10 @@ func Start(t testing.TB, o Options) *Node {
 	if n.binary == "" {
 		n.binary = Binary(t)
 	}
-	n.flags = []string{"serve", "--domain", n.Domain}
 	if o.Postgres {
-		n.flags = append(n.flags, "--database-url", testenv.Postgres(t))
+		n.database = testenv.Postgres(t)
 	}
-	if n.flags = append(n.flags, o.Flags...); o.Linked {
+	if n.flags = append([]string{"serve", "--domain", n.Domain}, o.Flags...); o.Linked {
 		n.Link = newLink(t, port)
 	}
 	return n.launch()
@@ -69,24 +71,57 @@ func (n *Node) Replica() *Node {
 // launch gives the node a folder and an address of its own. Of a repeated flag, the last counts.
 func (n *Node) launch() *Node {
 	n.t.Helper()
-	n.Data = n.t.TempDir()
-	if n.flags = append(slices.Clone(n.flags), "--data", n.Data); n.Link != nil {
-		n.flags = append(n.flags, "--listen", n.Link.addBackend(testenv.FreePort(n.t)))
+	if n.Data = n.t.TempDir(); n.Link != nil {
+		n.flags = append(slices.Clone(n.flags), "--listen", n.Link.addBackend(testenv.FreePort(n.t)))
 	}
 	n.Restart()
 	return n
 }
 
+// onData returns a command's arguments, and the flags that say where the node's data is.
+func (n *Node) onData(args ...string) []string {
+	if n.database != "" {
+		return slices.Concat(args, []string{"--data", n.Data, "--database-url", n.database})
+	}
+	return slices.Concat(args, []string{"--data", n.Data})
+}
+
 // Restart starts a node that has been killed, on its old address and data.
 func (n *Node) Restart() {
 	n.t.Helper()
-	n.Process = Spawn(n.t, n.Command("", n.flags...))
+	n.Process = Spawn(n.t, n.Command("", n.onData(n.flags...)...))
 	testenv.Eventually(n.t, n.Domain+" is serving", func() bool {
 		if n.Exited() {
 			n.t.Fatalf("%s did not start", n.Domain)
 		}
 		return strings.Contains(n.Output(), "is serving")
 	})
+}
+
+// Backup copies the node's data while it runs. The function that it returns kills the node,
+// and puts the copy in an empty folder or database for the next Restart.
+func (n *Node) Backup() (restore func()) {
+	n.t.Helper()
+	file := filepath.Join(n.t.TempDir(), "backup")
+	n.Admin(n.onData("backup", file)...)
+	return func() {
+		n.t.Helper()
+		defer os.Remove(file)
+		if n.Kill(); n.database != "" {
+			n.database = testenv.Postgres(n.t)
+		}
+		if err := os.RemoveAll(n.Data); err != nil {
+			n.t.Fatal(err)
+		}
+		n.Admin(n.onData("restore", file)...)
+	}
+}
+
+// Through returns the node as another build of the program sees it: its commands run that one.
+func (n *Node) Through(binary string) *Node {
+	other := *n
+	other.binary = binary
+	return &other
 }
 
 // Command returns a waypost command that is pointed at the node, as its

@@ -33,7 +33,7 @@ func Spawn(t testing.TB, cmd *exec.Cmd) *Process {
 	}()
 	t.Cleanup(func() {
 		p.Kill()
-		if output := p.Output(); t.Failed() {
+		if output := p.Output(); t.Failed() && output != "" {
 			t.Logf("%s:\n%s", strings.Join(cmd.Args, " "), output[max(0, len(output)-8000):])
 		}
 	})
@@ -50,6 +50,14 @@ func (p *Process) Write(data []byte) (int, error) {
 func (p *Process) Output() string {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	return p.output.String()
+}
+
+// Drain returns the output and forgets it, for a test that keeps logs of its own.
+func (p *Process) Drain() string {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	defer p.output.Reset()
 	return p.output.String()
 }
 

@@ -1,0 +1,111 @@
+package bench_test
+
+import (
+	"crypto/rand"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"waypost/conformance/internal/protocol"
+	"waypost/conformance/internal/testbed"
+	"waypost/conformance/interop/goagent/script"
+)
+
+var longAnswer = script.Turn{Pieces: 200}
+
+// routesToGoAgent returns three callers of one agent: direct, and through "connect --a2a" on one node and on two.
+func routesToGoAgent(b *testing.B) (direct, near, far testbed.Caller) {
+	agent, binary := testbed.StartGoAgent(b), measuredBinary(b)
+	start := func(name string, flags ...string) *testbed.Node {
+		n := testbed.Start(b, testbed.Options{Name: name, Binary: binary, Flags: flags})
+		keepProfile(b, n.Process, binary, name)
+		return n
+	}
+	route := func(from, to *testbed.Node, name string) testbed.Caller {
+		bob := to.AddAgent("bob")
+		keepProfile(b, to.Connect(bob, "--a2a", agent.URL), binary, name)
+		return from.Caller(from.AddAgent("alice"), bob)
+	}
+	solo, alpha := start("solo"), start("alpha")
+	beta := start("beta", "--allow-domain", alpha.Domain)
+	return testbed.Caller{URL: agent.URL}, route(solo, solo, "solo-connector"), route(alpha, beta, "beta-connector")
+}
+
+// raceAgents measures one crowd on each route to the Go agent, and on the Python SDK's durable agent.
+func raceAgents(b *testing.B, crowdFor func(testbed.Caller) []step) {
+	python := testbed.Caller{URL: startDurableAgent(b)}
+	direct, near, far := routesToGoAgent(b)
+	race(b, steady(b, "go", crowdFor(direct)), steady(b, "one-node", crowdFor(near)), steady(b, "two-nodes", crowdFor(far)),
+		steady(b, "python-sqlite", crowdFor(python)))
+}
+
+// asker makes clients that each send a blocking SendMessage and check the echo, which the JS agent gives in capitals.
+func asker(url, key string) func() step {
+	return func() step {
+		return func() error {
+			var answer struct {
+				Result struct {
+					Task struct {
+						Status    struct{ State string }
+						Artifacts []protocol.Artifact
+					}
+				}
+			}
+			message := object{"messageId": rand.Text(), "role": "ROLE_USER", "parts": []object{{"text": kibibyte}}}
+			err := call(http.MethodPost, url, object{"jsonrpc": "2.0", "id": 1, "method": "SendMessage", "params": object{"message": message}},
+				&answer, "A2A-Version", "1.0", "X-Api-Key", key)
+			if task := answer.Result.Task; err == nil && (task.Status.State != "TASK_STATE_COMPLETED" || len(task.Artifacts) != 1 || !strings.EqualFold(task.Artifacts[0].Parts.Text(), kibibyte)) {
+				err = fmt.Errorf("the task is %s, with %d artifacts", task.Status.State, len(task.Artifacts))
+			}
+			return err
+		}
+	}
+}
+
+// streamer streams the long answer, and checks its pieces.
+func streamer(b *testing.B, c testbed.Caller) step {
+	return func() error {
+		task, err := c.Call(b.Context(), "SendStreamingMessage", object{"message": protocol.Ask(longAnswer.String())})
+		if err != nil {
+			return err
+		}
+		return testbed.Exact(task, longAnswer)
+	}
+}
+
+func BenchmarkTask(b *testing.B) {
+	raceAgents(b, func(c testbed.Caller) []step { return crowd(clients, asker(c.URL, c.APIKey)) })
+}
+
+func BenchmarkTaskStream(b *testing.B) {
+	raceAgents(b, func(c testbed.Caller) []step { return []step{streamer(b, c)} })
+}
+
+// One client streams the long answer directly and across two nodes by turns, and times each first piece.
+func BenchmarkTaskFirstPiece(b *testing.B) {
+	direct, _, far := routesToGoAgent(b)
+	var took [2][]time.Duration
+	both := func() error {
+		for i, c := range []testbed.Caller{direct, far} {
+			began, seen := time.Now(), false
+			c.Progress = func(task *protocol.Task) {
+				if !seen && len(task.Artifacts) > 0 {
+					took[i], seen = append(took[i], time.Since(began)), true
+				}
+			}
+			if err := streamer(b, c)(); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	drive(b, []step{both}, times(3)) // the nodes have yet to meet
+	clear(took[:])
+	drive(b, []step{both}, during(*window*time.Duration(*rounds)))
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(median(took[0]).Seconds()*1000, "ms-direct")
+	b.ReportMetric(median(took[1]).Seconds()*1000, "ms-two-nodes")
+	b.ReportMetric((median(took[1])-median(took[0])).Seconds()*1000, "ms-added")
+}
