@@ -60,7 +60,8 @@ func (agent) Execute(ctx context.Context, request *a2asrv.ExecutorContext) iter.
 
 func (agent) Cancel(_ context.Context, request *a2asrv.ExecutorContext) iter.Seq2[a2a.Event, error] {
 	return func(yield func(a2a.Event, error) bool) {
-		fmt.Println("canceled", time.Now().Format(time.StampMilli), request.TaskID)
+		turn, _ := script.Parse(request.StoredTask.History[0].Parts[0].Text())
+		fmt.Println(turn.Canceled(), time.Now().Format(time.StampMilli), request.TaskID)
 		yield(a2a.NewStatusUpdateEvent(request, a2a.TaskStateCanceled, nil), nil)
 	}
 }

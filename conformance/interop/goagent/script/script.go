@@ -26,7 +26,10 @@ func Parse(text string) (t Turn, ok bool) {
 	return t, fields > 0 && t.Pieces >= 0
 }
 
-// Heard returns the line that the agent prints when it is given the turn.
+// Canceled begins the line that the agent prints when the task that the turn began is canceled.
+func (t Turn) Canceled() string { return "canceled " + t.Label }
+
+// Heard begins the line that the agent prints when it is given the turn.
 func (t Turn) Heard() string { return "heard " + t.Label }
 
 // Piece returns the text of a piece. They are numbered from 0.
