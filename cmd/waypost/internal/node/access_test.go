@@ -15,7 +15,7 @@ import (
 // These show only what a node publishes to everyone.
 var publicRoutes = []string{
 	"GET /health", "GET /ready", "GET /openapi.json", "GET /.well-known/webfinger", "GET /.well-known/did.json",
-	"GET /agents/{id}/did.json", "GET /agents/{id}/keys", "GET /a2a/{handle}/agent.json", "GET /a2a/{handle}/.well-known/agent-card.json",
+	"GET /agents/{id}/did.json", "GET /agents/{id}/keys", "GET /a2a/{handle}", "GET /a2a/{handle}/agent.json", "GET /a2a/{handle}/.well-known/agent-card.json",
 	"GET /.well-known/agent-card.json", "GET /.well-known/jwks.json", "GET /agents/{id}/card",
 	"GET /agents/keys", "GET /.well-known/agent-cards/{id}.json", "GET /compliance/info", "GET /directory/agents", "GET /directory/agents/stream",
 	"GET /directory/categories", "GET /directory/groups", "GET /.well-known/agent-keys.json", "GET /api/agents/{agentId}/did.json",
@@ -136,6 +136,8 @@ func probes(carol, dave, remote *actor) map[string]probe {
 		"POST /agents/{id}/keys":                    {target: agent + "/keys", body: jwks(newKey())},
 		"GET /agents/{id}/messages":                 {target: agent + "/messages"},
 		"GET /agents/{id}/stream":                   {target: agent + "/stream"},
+		"POST /agents/{id}/answers":                 {target: agent + "/answers", body: object{"items": []object{{"message_id": message, "type": "a.b.c", "payload": 1}}}},
+		"DELETE /agents/{id}/workers/{worker}":      {target: agent + "/workers/w"},
 		"POST /agents/{id}/inbox/pull":              {target: agent + "/inbox/pull"},
 		"POST /agents/{id}/messages/{message}/ack":  {target: agent + "/messages/" + message + "/ack"},
 		"POST /agents/{id}/messages/{message}/nack": {target: "/agents/me/messages/" + message + "/nack"},

@@ -35,11 +35,13 @@ func TestACommandAnswersTasks(t *testing.T) {
 		id := stream.next().at("data.result.task.id")
 		stream.state("WORKING")
 		stream.next().want(200, "data.result.artifactUpdate.artifact.parts.0.text", "one")
+		alice.followUp(bob, id, "too late")
 		alice.ask(bob, "meanwhile", nil).want(200, "result.task.status.state", "TASK_STATE_COMPLETED")
 		if err := os.WriteFile(gate, nil, 0o600); err != nil {
 			w.Fatal(err)
 		}
-		alice.awaitTask(bob, id, "COMPLETED").want(200, "result.artifacts.0.parts.1.text", "two")
+		alice.awaitTask(bob, id, "COMPLETED").want(200, "result.artifacts.0.parts", `[{"text":"one"},{"text":"two"}]`).
+			mark("result.metadata", "waypost.unread").want(200, "is", `["too late"]`)
 
 		plain := alice.send(bob, "no task")
 		alice.await("GET /conversations/"+plain.at("conversation_id")+"/messages", "messages.1.payload", `[{"text":"no task"}]`)

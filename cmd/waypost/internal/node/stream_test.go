@@ -87,7 +87,7 @@ func TestASlowReaderHoldsUpNoOne(t *testing.T) {
 			if n == 0 {
 				eager.state("WORKING")
 			}
-			eager.next().want(200, "data.result.artifactUpdate.append", "true")
+			eager.next().want(200, "data.result.artifactUpdate.artifact.artifactId", "report")
 		}
 		bob.answer(request, object{"type": "rine.v1.status_update", "payload": nil, "status": "completed"}).want(201)
 		eager.state("COMPLETED")
