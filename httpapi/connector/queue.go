@@ -15,6 +15,9 @@ import (
 // An agent is held up once this much of what it has said waits for the node.
 const queueBytes = 4 << 20
 
+// How long an answer that is no lone piece may wait for what follows it. That is less than a screen's frame.
+const lingerTime = 10 * time.Millisecond
+
 // queue holds one job's answers until the node has them. Each names the one before it,
 // so that the node stores none after a hole. Its fields are under its sender's lock.
 type queue struct {
@@ -30,6 +33,9 @@ type queue struct {
 	tried     int // how many of the replies the node may have, and which so must not change
 	inFlight  int
 	scheduled bool
+	joined    bool        // the last of the replies is several of the agent's
+	lingering *time.Timer // is set while the only reply is held back
+	due       bool        // it is to be held back no longer
 	pause     time.Duration
 	stored    string // the key of the last answer that the node has
 	refusal   error  // that has yet to be returned
@@ -81,7 +87,8 @@ func (q *queue) push(d client.Draft, read []string) {
 	if n := len(q.replies); n > q.tried {
 		last := &q.replies[n-1]
 		if before := sizeOf(*last); merge(&last.Draft, d) {
-			last.Read, q.size = read, q.size+sizeOf(*last)-before
+			last.Read, q.size, q.joined = read, q.size+sizeOf(*last)-before, true
+			q.sender.schedule(q)
 			return
 		}
 	}
@@ -91,12 +98,35 @@ func (q *queue) push(d client.Draft, read []string) {
 	}
 	q.count++
 	reply.Draft.IdempotencyKey = q.prefix + strconv.Itoa(q.count)
-	q.replies, q.size = append(q.replies, reply), q.size+sizeOf(reply)
+	q.replies, q.size, q.joined = append(q.replies, reply), q.size+sizeOf(reply), false
+	q.sender.schedule(q)
+}
+
+// lingers reports whether the only answer is held back, to spare each node on its way a commit. That is
+// the bare news that work has begun, or pieces that have piled up behind a call and so will have more behind them.
+func (q *queue) lingers() bool {
+	d := q.replies[0].Draft
+	piledUp := q.joined && d.Artifact != nil && d.Artifact.Append && !d.Artifact.Last
+	if q.due || q.tried > 0 || len(q.replies) > 1 || d.Ack || (!piledUp && !onlyMoves(d, "open")) {
+		return false
+	}
+	if q.lingering == nil {
+		q.lingering = time.AfterFunc(lingerTime, q.flush)
+	}
+	return true
+}
+
+// flush has what is held back sent.
+func (q *queue) flush() {
+	q.sender.mu.Lock()
+	defer q.sender.mu.Unlock()
+	q.due = len(q.replies) > q.inFlight
 	q.sender.schedule(q)
 }
 
 // drain waits until the node has all the answers, or has refused one.
 func (q *queue) drain(ctx context.Context) error {
+	q.flush()
 	return q.await(ctx, func() bool { return len(q.replies) == 0 })
 }
 
@@ -139,7 +169,10 @@ func (q *queue) take(items, bytes int) []client.Reply {
 		}
 		q.inFlight++
 	}
-	q.tried = max(q.tried, q.inFlight)
+	if q.lingering != nil {
+		q.lingering.Stop()
+	}
+	q.tried, q.due, q.lingering = max(q.tried, q.inFlight), q.due && q.inFlight < len(q.replies), nil
 	return q.replies[:q.inFlight:q.inFlight]
 }
 

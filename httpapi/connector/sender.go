@@ -32,7 +32,7 @@ type sender struct {
 // schedule has a queue's answers sent, if it has any that are not on their way.
 func (s *sender) schedule(q *queue) {
 	switch {
-	case q.scheduled || len(q.replies) == 0:
+	case q.scheduled || len(q.replies) == 0 || q.lingers():
 		return
 	case q.alone || sizeOf(q.replies[0]) > batchBytes:
 		go s.call([]*queue{q}, q.take(1, 0))
