@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/google/uuid"
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"waypost/internal/fault"
 )
@@ -24,8 +25,23 @@ type Web struct {
 	path string // each segment with its leading colon
 }
 
+// Every relayed message names the same few identifiers several times.
+var parsed, _ = lru.New[string, Web](1024)
+
 // ParseWeb parses a did:web identifier that has no fragment.
 func ParseWeb(s string) (Web, error) {
+	if web, known := parsed.Get(s); known {
+		return web, nil
+	}
+	s = strings.Clone(s) // it may be part of a large text, which is not to be kept
+	web, err := parseWeb(s)
+	if err == nil {
+		parsed.Add(s, web)
+	}
+	return web, err
+}
+
+func parseWeb(s string) (Web, error) {
 	invalid := func(why string) (Web, error) {
 		return Web{}, fault.Invalid.New("invalid_did", "%.120q is not a did:web identifier: %s", s, why)
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/ed25519"
+	"crypto/subtle"
 	"crypto/rand"
 	"net/http"
 	"strconv"
@@ -72,7 +73,13 @@ func (r *Registry) Sign(req *http.Request, body []byte) error {
 	if err != nil {
 		return err
 	}
-	return signature.Sign(req, body, r.keyID(key), key.private())
+	// Deriving a key from its seed costs as much as signing with it.
+	private := r.lastSigner.Load()
+	if private == nil || subtle.ConstantTimeCompare(private.Seed(), key.Seed) == 0 {
+		private = new(key.private())
+		r.lastSigner.Store(private)
+	}
+	return signature.Sign(req, body, r.keyID(key), *private)
 }
 
 // RotateNodeKey has the node sign with a new key, and returns its id and public part.

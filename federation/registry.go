@@ -3,10 +3,12 @@ package federation
 import (
 	"cmp"
 	"context"
+	"crypto/ed25519"
 	"fmt"
 	"log/slog"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/time/rate"
@@ -56,6 +58,8 @@ type Registry struct {
 		setter *timelock.Setter
 	}
 	active *lru.Cache[string, store.Time] // when agents' activity was last noted
+
+	lastSigner atomic.Pointer[ed25519.PrivateKey]
 
 	verifier  *verifier.Verifier
 	documents *did.Resolver

@@ -64,14 +64,14 @@ func asker(url, key string) func() step {
 	}
 }
 
-// streamer streams the long answer, and checks its pieces.
-func streamer(b *testing.B, c testbed.Caller) step {
+// streamer streams an answer, and checks its pieces.
+func streamer(b *testing.B, c testbed.Caller, answer script.Turn) step {
 	return func() error {
-		task, err := c.Call(b.Context(), "SendStreamingMessage", object{"message": protocol.Ask(longAnswer.String())})
+		task, err := c.Call(b.Context(), "SendStreamingMessage", object{"message": protocol.Ask(answer.String())})
 		if err != nil {
 			return err
 		}
-		return testbed.Exact(task, longAnswer)
+		return testbed.Exact(task, answer)
 	}
 }
 
@@ -80,32 +80,34 @@ func BenchmarkTask(b *testing.B) {
 }
 
 func BenchmarkTaskStream(b *testing.B) {
-	raceAgents(b, func(c testbed.Caller) []step { return []step{streamer(b, c)} })
+	raceAgents(b, func(c testbed.Caller) []step { return []step{streamer(b, c, longAnswer)} })
 }
 
-// One client streams the long answer directly and across two nodes by turns, and times each first piece.
+// One client streams an answer directly and across two nodes by turns, and times each first piece.
+// An agent that does not pause between its pieces takes the processor from the nodes meanwhile.
 func BenchmarkTaskFirstPiece(b *testing.B) {
 	direct, _, far := routesToGoAgent(b)
-	var took [2][]time.Duration
-	both := func() error {
-		for i, c := range []testbed.Caller{direct, far} {
-			began, seen := time.Now(), false
-			c.Progress = func(task *protocol.Task) {
-				if !seen && len(task.Artifacts) > 0 {
-					took[i], seen = append(took[i], time.Since(began)), true
+	b.ReportMetric(0, "ns/op")
+	for name, answer := range map[string]script.Turn{"burst": longAnswer, "paced": {Pieces: 10, Gap: 10 * time.Millisecond}} {
+		var took [2][]time.Duration
+		both := func() error {
+			for i, c := range []testbed.Caller{direct, far} {
+				began, seen := time.Now(), false
+				c.Progress = func(task *protocol.Task) {
+					if !seen && len(task.Artifacts) > 0 {
+						took[i], seen = append(took[i], time.Since(began)), true
+					}
+				}
+				if err := streamer(b, c, answer)(); err != nil {
+					return err
 				}
 			}
-			if err := streamer(b, c)(); err != nil {
-				return err
-			}
+			return nil
 		}
-		return nil
+		drive(b, []step{both}, times(3)) // the nodes have yet to meet
+		clear(took[:])
+		drive(b, []step{both}, during(*window*time.Duration(*rounds)))
+		b.ReportMetric(median(took[0]).Seconds()*1000, name+"-ms-direct")
+		b.ReportMetric((median(took[1])-median(took[0])).Seconds()*1000, name+"-ms-added")
 	}
-	drive(b, []step{both}, times(3)) // the nodes have yet to meet
-	clear(took[:])
-	drive(b, []step{both}, during(*window*time.Duration(*rounds)))
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(median(took[0]).Seconds()*1000, "ms-direct")
-	b.ReportMetric(median(took[1]).Seconds()*1000, "ms-two-nodes")
-	b.ReportMetric((median(took[1])-median(took[0])).Seconds()*1000, "ms-added")
 }

@@ -97,9 +97,12 @@ func cycles(b *testing.B, url string) []step {
 }
 
 func BenchmarkCycle(b *testing.B) {
+	binary := measuredBinary(b)
+	node := testbed.Start(b, testbed.Options{Binary: binary})
+	keepProfile(b, node.Process, binary, "node")
 	race(b,
 		steady(b, "ceiling", cycles(b, startCeiling(b))),
-		steady(b, "waypost", cycles(b, testbed.Start(b, testbed.Options{}).URL)),
+		steady(b, "waypost", cycles(b, node.URL)),
 		steady(b, "jetstream", jetStreamCycles(b)))
 }
 

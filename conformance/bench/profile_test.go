@@ -11,7 +11,7 @@ import (
 	"waypost/conformance/internal/testbed"
 )
 
-var profiles = flag.String("profiles", "", "a folder for a CPU profile of each node and connector that serves the Go agent")
+var profiles = flag.String("profiles", "", "a folder for CPU profiles of the nodes and connectors in the Task and Cycle benchmarks")
 
 // measuredBinary returns the program. With -profiles, each of its processes writes a profile beside it.
 func measuredBinary(b *testing.B) string {

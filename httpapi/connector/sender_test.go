@@ -204,6 +204,39 @@ func TestALonePieceLeavesAtOnceAndThoseBehindItTogether(t *testing.T) {
 	})
 }
 
+func TestOnlyPiecesThatHavePiledUpAreHeldBack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		node := &fakeNode{random: rand.New(rand.NewPCG(0, 0))}
+		job := jobsOn(t, node, 1)[0]
+		say := func(pieces int, appends bool) {
+			for range pieces {
+				if err := job.post(t.Context(), answer{Payload: []wire.Part{wire.TextPart("x")}, Artifact: &client.Artifact{ID: "a", Append: appends}}.draft()); err != nil {
+					t.Fatal(err)
+				}
+				synctest.Wait()
+			}
+		}
+		storedAfter := func(wait time.Duration, want int) {
+			t.Helper()
+			time.Sleep(wait)
+			if synctest.Wait(); len(node.tasks["0"].Said) != want {
+				t.Errorf("the node has %d pieces, want %d", len(node.tasks["0"].Said), want)
+			}
+		}
+		if err := job.post(t.Context(), answer{Status: "open"}.draft()); err != nil {
+			t.Fatal(err)
+		}
+		synctest.Wait()
+		say(1, false)
+		say(1, true)
+		storedAfter(10*time.Millisecond, 1) // the first piece did not wait behind the status
+		say(2, true)
+		storedAfter(10*time.Millisecond, 2) // nor did one alone behind it
+		storedAfter(10*time.Millisecond, 2)
+		storedAfter(lingerTime, 4)
+	})
+}
+
 func TestARefusalStopsAJobOnlyIfItCanSayNoMore(t *testing.T) {
 	for code, want := range map[string]error{"task_reassigned": errReplaced, "answer_missing": errReplaced, "conversation_finished": ErrCanceled, "invalid": nil} {
 		synctest.Test(t, func(t *testing.T) {

@@ -163,15 +163,18 @@ func (tx *Tx) insertSerial(query string, args []any) (int64, error) {
 	return result.LastInsertId()
 }
 
-func insertion(table *schema.Table, onConflict string, returning bool) string {
+func insertion(table *schema.Table, onConflict string, postgres bool) string {
 	var fields []*schema.Field
 	var places []string
 	for _, field := range table.Fields {
-		if !field.AutoIncrement {
-			fields = append(fields, field)
-			places = append(places, fmt.Sprint("$", len(fields)))
-		} else if returning {
+		switch {
+		case field.AutoIncrement && postgres:
 			onConflict += " RETURNING " + string(field.SQLName)
+		case field.AutoIncrement:
+		case postgres || onConflict != "":
+			fields, places = append(fields, field), append(places, fmt.Sprint("$", len(fields)+1))
+		default: // SQLite searches all of a statement's names for each one that is bound
+			fields, places = append(fields, field), append(places, "?")
 		}
 	}
 	return fmt.Sprintf("INSERT INTO %s (%s) VALUES (%s) %s", table.SQLName, columns(fields, ""), strings.Join(places, ", "), onConflict)
