@@ -41,10 +41,9 @@ type upstreamCard struct {
 	Version    codec.Scalar `json:"version"`
 	Interfaces []offer      `json:"supportedInterfaces"`
 
-	URL        string       `json:"url"`
-	Transport  string       `json:"preferredTransport"`
-	Protocol   codec.Scalar `json:"protocolVersion"`
-	Additional []offer      `json:"additionalInterfaces"`
+	URL        string  `json:"url"`
+	Transport  string  `json:"preferredTransport"`
+	Additional []offer `json:"additionalInterfaces"`
 
 	asked, found *url.URL // they differ after a redirect
 }
@@ -169,7 +168,8 @@ func (d *discovery) readCard(data []byte, expected bool) (*upstreamCard, error) 
 func (c *upstreamCard) offers() []offer {
 	offers := slices.Clone(c.Interfaces)
 	for i := range offers {
-		offers[i].Version = cmp.Or(offers[i].Version, c.Protocol, "1.0")
+		// The card's own protocolVersion says nothing here: the Python SDK adds 0.3 to the cards of servers that speak only 1.0.
+		offers[i].Version = cmp.Or(offers[i].Version, "1.0")
 	}
 	// Only 0.3 has these fields, whatever version the card claims.
 	if c.URL != "" || len(offers) == 0 {

@@ -135,6 +135,7 @@ func TestTheFirstUsableInterfaceIsTaken(t *testing.T) {
 			`{"url":"/c","protocolBinding":"HTTP+JSON","protocolVersion":"0.3"}`, rpc), "/rpc", caller.JSONRPC},
 		{`{"supported_interfaces":[{"url":" /rpc ","protocol_binding":"json-rpc","protocol_version":1}]}`, "/rpc", caller.JSONRPC},
 		{`{"url":"/old","protocolVersion":"0.3.0","supportedInterfaces":[` + rpc + `]}`, "/rpc", caller.JSONRPC},
+		{`{"url":"/rpc","protocolVersion":"0.3","supportedInterfaces":[{"url":"/rpc","protocolBinding":"JSONRPC"}]}`, "/rpc", caller.JSONRPC},
 		{`{"url":"/old","protocolVersion":"1.0"}`, "/old", caller.JSONRPC03},
 		{`{"url":"/a","preferredTransport":"GRPC","additionalInterfaces":[{"url":"/old","transport":"JSONRPC"}]}`, "/old", caller.JSONRPC03},
 		{`{"name":"n","skills":[]}`, "/", caller.JSONRPC03},
