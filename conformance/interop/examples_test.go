@@ -1,7 +1,6 @@
 package interop_test
 
 import (
-	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -31,17 +30,10 @@ func (e examplePair) start(t *testing.T, name string, args ...string) *exec.Cmd 
 }
 
 func TestThePageShowsTheExamplesAsTheyAre(t *testing.T) {
-	read := func(path ...string) string {
-		content, err := os.ReadFile(filepath.Join(path...))
-		if err != nil {
-			t.Fatal(err)
-		}
-		return string(content)
-	}
-	page := read(testbed.Root(), "docs", "a2a.md")
+	page := read(t, testbed.Root(), "docs", "a2a.md")
 	for _, e := range examplePairs {
 		for _, file := range []string{"call" + e.extension, "agent" + e.extension} {
-			if !strings.Contains(page, "```"+e.fence+"\n"+read(e.folder, "examples", file)+"```\n") {
+			if !strings.Contains(page, "```"+e.fence+"\n"+read(t, e.folder, "examples", file)+"```\n") {
 				t.Errorf("docs/a2a.md does not show %s/examples/%s as it is", e.folder, file)
 			}
 			if command := strings.Join(e.run, " ") + " " + file; !strings.Contains(page, "\n"+command) {

@@ -64,6 +64,15 @@ func dependOn(t *testing.T, folder string) {
 	}
 }
 
+func read(t *testing.T, path ...string) string {
+	t.Helper()
+	content, err := os.ReadFile(filepath.Join(path...))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(content)
+}
+
 // A language is where its programs are, and what runs them.
 type language struct {
 	folder      string
@@ -83,11 +92,15 @@ func (l language) command(t *testing.T, args ...string) *exec.Cmd {
 	return cmd
 }
 
-// runToEnd runs a command with variables added, and returns its output. It has five minutes to succeed.
+// runToEnd runs a command with variables added, and returns its output, without standard output if
+// the command has a place for that. It has five minutes to succeed.
 func runToEnd(t *testing.T, cmd *exec.Cmd, env ...string) string {
 	t.Helper()
 	var output bytes.Buffer
-	cmd.Env, cmd.Stdout, cmd.Stderr = append(cmd.Env, env...), &output, &output
+	cmd.Env, cmd.Stderr = append(cmd.Env, env...), &output
+	if cmd.Stdout == nil {
+		cmd.Stdout = &output
+	}
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
