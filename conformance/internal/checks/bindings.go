@@ -52,7 +52,7 @@ func speaksLegacy(c *call) {
 	id := c.legacyBegin("long").ID
 	old.Call("tasks/cancel", object{"id": id}, &answer)
 	holds(c.T, "the task", answer, `{"kind": "task", "id": %q, "status": {"state": "canceled"}}`, id)
-	errs(c.T, old, protocol.MethodNotFound, "GetTask", object{"id": id})
+	errs(c.T, old.With("A2A-Version", "0.3"), protocol.MethodNotFound, "GetTask", object{"id": id})
 	errs(c.T, c.client, protocol.MethodNotFound, "tasks/get", object{"id": id})
 }
 

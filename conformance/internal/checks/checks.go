@@ -35,6 +35,7 @@ func All() []Check {
 		relayedTaskChecks(),
 		cancellationChecks(),
 		taskRefusalChecks(),
+		numberChecks(),
 		thingChecks(),
 		proposalChecks(),
 		changeChecks(),

@@ -150,6 +150,8 @@ func wellFormed(item protocol.Item) bool {
 	switch c := item.Conversation; item.Kind {
 	case protocol.KindMessage:
 		return addressed && protocol.IsID(c.ID) && (c.Initiator == item.From || c.Initiator == item.To) && (item.Type != "" || item.Status.State != "")
+	case protocol.KindCheck:
+		return addressed && protocol.IsID(c.ID) && (c.Initiator == item.From || c.Initiator == item.To)
 	case protocol.KindDecision:
 		return item.To != "" && (item.Standing == "approved" || item.Standing == "rejected")
 	case protocol.KindBounce:

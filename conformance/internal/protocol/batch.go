@@ -25,6 +25,7 @@ const (
 	KindDecision = "decision"
 	KindBounce   = "bounce"
 	KindErased   = "erased"
+	KindCheck    = "check"
 
 	KindChange       = "change"
 	KindEvent        = "event"
@@ -75,6 +76,9 @@ type Item struct {
 	CreatedAt    time.Time    `json:"created_at,omitzero"`
 	ExpiresAt    time.Time    `json:"expires_at,omitzero"`
 
+	Number int `json:"number,omitzero"`
+	Heard  int `json:"heard,omitzero"`
+
 	Standing string `json:"standing,omitzero"`
 
 	MessageID string `json:"message_id,omitzero"`
@@ -102,6 +106,7 @@ type Conversation struct {
 	Task      bool            `json:"task,omitzero"`
 	ContextID string          `json:"context_id,omitzero"`
 	Metadata  json.RawMessage `json:"metadata,omitzero"`
+	Deadline  time.Time       `json:"deadline,omitzero"`
 }
 
 // Content is what a message says. A node's native API has the same names for these fields.
@@ -116,6 +121,7 @@ type Content struct {
 	Attestations  json.RawMessage `json:"sender_attestations,omitzero"`
 	A2A           json.RawMessage `json:"a2a,omitzero"`
 	Artifact      json.RawMessage `json:"artifact,omitzero"`
+	Read          []string        `json:"read,omitzero"`
 }
 
 type words struct {
@@ -138,6 +144,8 @@ func (c Content) Text() string {
 type Status struct {
 	State   string `json:"state"`
 	Version int    `json:"version"`
+	Code    string `json:"code,omitzero"`
+	Detail  string `json:"detail,omitzero"`
 }
 
 // Receipt answers a batch that is taken.
@@ -151,6 +159,7 @@ type Verdict struct {
 	Verdict string `json:"verdict"`
 	Code    string `json:"code,omitzero"`
 	Detail  string `json:"detail,omitzero"`
+	Heard   *int   `json:"heard,omitzero"`
 }
 
 // Problem answers a batch that is not taken.
