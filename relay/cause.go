@@ -27,7 +27,9 @@ var workerCauses = map[string]string{
 }
 
 // awaitsAgent reports whether it is the responder's turn.
-func (c *Conversation) awaitsAgent() bool { return !c.Status.Final() && c.Status.Plain() != InputRequired }
+func (c *Conversation) awaitsAgent() bool {
+	return !c.Status.Final() && c.Status.Plain() != InputRequired
+}
 
 // causeAtAgent returns what keeps this node's agent from going on with a task, if the node can tell.
 func causeAtAgent(db store.Reader, c *Conversation) (Cause, error) {

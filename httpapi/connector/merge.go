@@ -30,7 +30,7 @@ func merge(into *client.Draft, next client.Draft) bool {
 		}
 		artifact := *into.Artifact
 		artifact.Last = next.Artifact.Last
-		merged.Artifact, merged.Payload = &artifact, json.RawMessage(append(append(a[:len(a)-1], ','), b[1:]...))
+		merged.Artifact, merged.Payload = &artifact, append(append(a[:len(a)-1], ','), b[1:]...)
 	default:
 		return false
 	}

@@ -14,16 +14,16 @@ import (
 
 const bom = "\xef\xbb\xbf"
 
-func response(status int, media string, body io.Reader) *http.Response {
-	return &http.Response{StatusCode: status, Header: http.Header{"Content-Type": {media}}, Body: io.NopCloser(body)}
+func response(status int, media string, body io.Reader) http.Response {
+	return http.Response{StatusCode: status, Header: http.Header{"Content-Type": {media}}, Body: io.NopCloser(body)}
 }
 
 // results returns a line for each event in a response, and the error that ended it.
-func results(r reader, res *http.Response) (lines []string, failure error) {
+func results(r reader, res http.Response) (lines []string, failure error) {
 	if r.limit == 0 {
 		r.limit = maxAnswer
 	}
-	r.answer(res, func(event *wire.Event, err error) bool {
+	r.answer(&res, func(event *wire.Event, err error) bool {
 		if failure != nil {
 			panic("something came after an error")
 		}

@@ -5,10 +5,12 @@ import (
 	"strconv"
 	"testing"
 
+	"waypost/cmd/waypost/internal/node"
 	"waypost/httpapi/client"
 	"waypost/httpapi/connector"
 	"waypost/internal/store"
 	"waypost/internal/store/storetest"
+	"waypost/internal/testenv"
 )
 
 // pullAs leases one request for a named worker, waiting for it if one is expected.
@@ -145,4 +147,21 @@ func TestAnswersThatACallerHasHadAreRead(t *testing.T) {
 		alice.await(unread, "total", "0")
 		alice.hasMessages(3)
 	})
+}
+
+func TestAClaimHoldsOnEveryReplica(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, testenv.Postgres)
+	first, second, _ := w.replicas(func(*node.Settings) {})
+	alice, bob := first.agent("alice"), first.agent("bob")
+	id := alice.begin(bob, "x")
+	old := bob.pullAs("one", 1)
+	alice.at(second).followUp(bob, id, "more")
+	bob.at(second).pullAs("two", 0)
+	bob.do("POST /agents/me/messages/"+old.at("message.id")+"/nack", nil).want(200)
+	bob.do("DELETE /agents/me/workers/one", nil).want(204)
+	next := bob.at(second).pullAs("two", 1).want(200, "message.id", old.at("message.id"))
+	bob.answerAll(under(old, "late")).want(200, "items.0.code", "task_reassigned")
+	bob.answerAll(under(next, "0", "status", "completed")).want(200, "items.0.status", "204")
+	alice.at(second).awaitTask(bob, id, "COMPLETED").want(200, "result.artifacts.0.parts", `[{"text":"0"}]`)
 }
