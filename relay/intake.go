@@ -48,10 +48,12 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 	default:
 		var existing *Message
 		var id string
-		if existing, id, err = place(in.tx, a.from.ID, a.ID); existing != nil {
-			verdict.Verdict, err = duplicate, in.countRepeat(a, existing)
-		} else if err == nil {
+		if existing, id, err = place(in.tx, a.from.ID, a.ID); existing == nil && err == nil {
 			refusal, err = in.takeMessage(a, id, &verdict)
+		} else if existing != nil && a.misplaces(existing) {
+			refusal = diverged()
+		} else if existing != nil {
+			verdict.Verdict, err = duplicate, in.countRepeat(a, existing)
 		}
 	}
 	if refusal == nil || err != nil {
@@ -74,15 +76,6 @@ func (in *intake) takeBounce(a *arrival) error {
 		return err
 	}
 	return in.fail(in.tx, m, cmp.Or(codec.Tidy(a.Code, maxCode), refused), cmp.Or(codec.Tidy(a.Detail, maxDetail), "the other node gave it up"))
-}
-
-// countRepeat learns the number of a message that was stored before this node knew of numbers.
-func (in *intake) countRepeat(a *arrival, m *Message) error {
-	if a.Number == 0 || m.Number != 0 {
-		return nil
-	}
-	column := map[bool]string{false: "initiator_count", true: "responder_count"}[m.Answer]
-	return in.tx.Do(`UPDATE conversations SET `+column+` = $2 WHERE id = $1 AND task AND `+column+` = $2 - 1`, m.ConversationID, a.Number)
 }
 
 func (a *arrival) unknownConversation() error {

@@ -134,3 +134,18 @@ func (l *ledger) fillGap(tx *store.Tx, m *Message, code, detail string, heard in
 	}
 	return l.requeue(tx, c, m.Seq)
 }
+
+// misplaces reports whether a message has come before at another place. A caller's node that has been restored
+// gives a request that is repeated under its idempotency key the same id, but a new task or number.
+func (a *arrival) misplaces(existing *Message) bool {
+	return a.Number > 0 && existing.Number > 0 && (existing.Number != a.Number || existing.ConversationID != a.Conversation.ID)
+}
+
+// countRepeat learns the number of a message that was stored before this node knew of numbers.
+func (in *intake) countRepeat(a *arrival, m *Message) error {
+	if a.Number == 0 || m.Number != 0 {
+		return nil
+	}
+	column := map[bool]string{false: "initiator_count", true: "responder_count"}[m.Answer]
+	return in.tx.Do(`UPDATE conversations SET `+column+` = $2 WHERE id = $1 AND task AND `+column+` = $2 - 1`, m.ConversationID, a.Number)
+}

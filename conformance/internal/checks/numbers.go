@@ -96,7 +96,10 @@ func takesOnlyTheNext(s *scene) {
 
 func noticesDivergence(s *scene) {
 	client, task, request := s.delegate("task")
-	s.post(protocol.Accepted, s.numberedPiece(request, 1))
+	first := s.numberedPiece(request, 1)
+	s.post(protocol.Accepted, first)
+	first.Number = 2
+	s.post(refused("task_diverged"), first)
 	s.post(refused("task_diverged"), s.numberedPiece(request, 1))
 	taskIs(s.T, client.Task(task.ID), failed, "1")
 }

@@ -100,6 +100,21 @@ func TestAnAgentStopsATaskThatTheCallersNodeHasForgotten(t *testing.T) {
 	})
 }
 
+func TestARequestRepeatedAfterARestoreIsNotRunTwiceAndDoesNotHang(t *testing.T) {
+	each(t, func(w *world) {
+		alice, bob := w.pair()
+		backup := alice.site.backup()
+		send := func() string {
+			params := object{"message": userMessage("x", "messageId", "m"), "configuration": object{"returnImmediately": true}}
+			return alice.call(bob, "SendMessage", params, "Idempotency-Key", "once").at("result.task.id")
+		}
+		bob.await("GET /conversations/"+send(), "status", "submitted")
+		alice.site.restore(backup, w.engine)
+		alice.awaitTask(bob, send(), "FAILED").want(200, statusText, "~no longer agree")
+		bob.do("GET /agents/me/messages?type=rine.v1.a2a_message", nil).want(200, "total", "1")
+	})
+}
+
 func TestDroppingAPieceFailsItsTask(t *testing.T) {
 	for name, entry := range map[string]string{"in the middle": "0", "the last": "1"} {
 		t.Run(name, func(t *testing.T) {
