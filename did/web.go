@@ -2,11 +2,9 @@ package did
 
 import (
 	"net/url"
-	"regexp"
 	"strings"
 
 	"github.com/google/uuid"
-	lru "github.com/hashicorp/golang-lru/v2"
 
 	"waypost/internal/fault"
 )
@@ -16,8 +14,10 @@ const (
 	maxLength = 1024
 )
 
-// A path segment is one or more idchar (DID Core §3.1).
-var segmentSyntax = regexp.MustCompile(`^(?:[A-Za-z0-9._-]|%[0-9A-Fa-f]{2})+$`)
+// notIDChar reports whether a path segment may not hold a character (DID Core §3.1), apart from what follows a percent sign.
+func notIDChar(c rune) bool {
+	return (c < 'a' || c > 'z') && (c < 'A' || c > 'Z') && (c < '0' || c > '9') && c != '.' && c != '_' && c != '-' && c != '%'
+}
 
 // Web is a did:web identifier. The zero value is none.
 type Web struct {
@@ -25,23 +25,8 @@ type Web struct {
 	path string // each segment with its leading colon
 }
 
-// Every relayed message names the same few identifiers several times.
-var parsed, _ = lru.New[string, Web](1024)
-
 // ParseWeb parses a did:web identifier that has no fragment.
 func ParseWeb(s string) (Web, error) {
-	if web, known := parsed.Get(s); known {
-		return web, nil
-	}
-	s = strings.Clone(s) // it may be part of a large text, which is not to be kept
-	web, err := parseWeb(s)
-	if err == nil {
-		parsed.Add(s, web)
-	}
-	return web, err
-}
-
-func parseWeb(s string) (Web, error) {
 	invalid := func(why string) (Web, error) {
 		return Web{}, fault.Invalid.New("invalid_did", "%.120q is not a did:web identifier: %s", s, why)
 	}
@@ -55,8 +40,8 @@ func parseWeb(s string) (Web, error) {
 	// Split before decoding: "%3A" is a port, a bare colon begins the path.
 	segments := strings.Split(rest, ":")
 	for _, segment := range segments {
-		decoded, _ := url.PathUnescape(segment)
-		if !segmentSyntax.MatchString(segment) || strings.Trim(decoded, ".") == "" || strings.ContainsAny(decoded, `/\`) {
+		decoded, err := url.PathUnescape(segment)
+		if err != nil || strings.ContainsFunc(segment, notIDChar) || strings.Trim(decoded, ".") == "" || strings.ContainsAny(decoded, `/\`) {
 			return invalid("a part is empty or has a character that is not allowed")
 		}
 	}
