@@ -31,14 +31,18 @@ func (a *app) ask() *cobra.Command {
 		},
 		Long: `Give an agent a task. The result is printed as it arrives, and progress goes to
 standard error. If the agent needs input, a line is read from standard input.
-With - as TEXT, the task's text is read from there instead.
+With - as TEXT, the task's text is read from there instead. If the agent replaces
+what has been printed, a warning and the new version follow.
 
 Exits 1 unless the task completes. Leaving does not end the task: come back to it with --task.`,
 		Example: `  waypost ask bob@beta.example "Summarise the report."
   waypost ask bob@beta.example --task 019b39a2-… "The one from March."
   waypost ask bob@beta.example --task 019b39a2-… --cancel`,
 	}, func(cmd *cobra.Command, c *client.Client, args []string) (err error) {
-		q := &asking{app: a, follower: follower{node: c, handle: args[0]}, input: bufio.NewReader(a.in), shown: map[string]string{}}
+		q := &asking{app: a, follower: follower{node: c, handle: args[0]}, input: bufio.NewReader(a.in)}
+		if q.result = (resultPrinter{out: a.out, err: a.err, artifacts: map[string]*printedArtifact{}}); a.json {
+			q.result.out, q.result.err = io.Discard, io.Discard
+		}
 		q.task.ID, q.task.ContextID = strings.TrimSpace(taskID), contextID
 		var text string
 		switch {
@@ -79,9 +83,7 @@ type asking struct {
 	*app
 	follower
 	input    *bufio.Reader
-	shown    map[string]string // what has been printed of each artifact
-	last     string            // the artifact that was printed last
-	midLine  bool
+	result   resultPrinter
 	reported string // the last progress that was printed
 }
 
@@ -109,17 +111,22 @@ func (q *asking) converse(ctx context.Context, text string, timeout time.Duratio
 		limit.Stop()
 		gaveUp := turn.Err() != nil && q.task.Status.State != ""
 		stop()
-		if q.endLine(); err != nil && !gaveUp {
+		if err != nil && !gaveUp {
+			q.result.endLine()
 			return err
 		}
 	}
+	if q.task.Status.State == wire.Completed {
+		q.result.complete()
+	}
+	q.result.endLine()
 	return q.conclude(ctx)
 }
 
 // prompt reads the user's answer, if the task needs one and there is one to be had.
 func (q *asking) prompt(ctx context.Context) (string, bool) {
 	for q.needsCaller() && ctx.Err() == nil {
-		if q.task.Status.Message == nil {
+		if q.result.makeRoom(); q.task.Status.Message == nil {
 			q.note("The agent needs input.")
 		}
 		fmt.Fprint(q.err, "> ")
@@ -145,31 +152,19 @@ func (q *asking) prompt(ctx context.Context) (string, bool) {
 
 func (q *asking) show(event *wire.Event) {
 	switch {
-	case event.ArtifactUpdate != nil && event.ArtifactUpdate.Append:
-		piece := event.ArtifactUpdate.Artifact
-		q.write(piece.ArtifactID, flow(piece.Parts))
 	case event.ArtifactUpdate != nil:
-		q.showWhole(event.ArtifactUpdate.Artifact)
+		piece := event.ArtifactUpdate.Artifact
+		q.result.piece(piece.ArtifactID, flow(piece.Parts), event.ArtifactUpdate.Append)
 	case event.Task != nil:
 		for _, artifact := range event.Task.Artifacts {
-			q.showWhole(artifact)
+			q.result.piece(artifact.ArtifactID, flow(artifact.Parts), false)
 		}
 	}
 	if status := q.task.Status; status.Message != nil && !status.State.Terminal() && status.Message.MessageID != q.reported {
-		q.endLine()
+		q.result.makeRoom()
 		q.reported = status.Message.MessageID
 		q.note("%s", render(status.Message.Parts))
 	}
-}
-
-// showWhole prints what is new of an artifact, which may have been printed in part before a reconnection.
-func (q *asking) showWhole(artifact wire.Artifact) {
-	rest, continues := strings.CutPrefix(flow(artifact.Parts), q.shown[artifact.ArtifactID])
-	if !continues {
-		q.endLine()
-		delete(q.shown, artifact.ArtifactID)
-	}
-	q.write(artifact.ArtifactID, rest)
 }
 
 // flow joins the pieces of a streamed text as they are, and gives anything else a line.
@@ -181,25 +176,6 @@ func flow(parts []wire.Part) string {
 		}
 	}
 	return text.String()
-}
-
-func (q *asking) write(artifactID, text string) {
-	if text == "" || q.json {
-		return
-	}
-	if artifactID != q.last {
-		q.endLine()
-	}
-	q.shown[artifactID] += text
-	q.last, q.midLine = artifactID, !strings.HasSuffix(text, "\n")
-	_, _ = io.WriteString(q.out, safe(text)) // a closed pipe ends the process by signal
-}
-
-func (q *asking) endLine() {
-	if q.midLine {
-		fmt.Fprintln(q.out)
-	}
-	q.midLine = false
 }
 
 func (q *asking) conclude(ctx context.Context) error {
