@@ -40,17 +40,20 @@ func deadlineOf(call *Call, params *wire.SendRequest) (time.Time, error) {
 	return call.Deadline, nil
 }
 
-// parseDeadline reads seconds from now, or an RFC 3339 time.
+// parseDeadline reads seconds or a duration from now, or an RFC 3339 time.
 func parseDeadline(text string, now time.Time) (time.Time, error) {
-	text = strings.ToUpper(strings.TrimSpace(text)) // RFC 3339 §5.6 allows t and z
-	deadline, err := time.Parse(time.RFC3339, text)
+	text = strings.TrimSpace(text)
+	deadline, err := time.Parse(time.RFC3339, strings.ToUpper(text)) // RFC 3339 §5.6 allows t and z
+	if length, notLength := time.ParseDuration(strings.ToLower(text)); notLength == nil {
+		deadline, err = now.Add(length), nil
+	}
 	if seconds, notNumber := strconv.ParseFloat(text, 64); notNumber == nil && !math.IsNaN(seconds) {
 		seconds = min(max(seconds, 0), 2*maxDeadline.Seconds()) // a Duration would overflow
 		deadline, err = now.Add(time.Duration(seconds*float64(time.Second))), nil
 	}
 	switch {
 	case err != nil:
-		return time.Time{}, errors.New("must be seconds from now, or an RFC 3339 time such as 2030-01-02T15:04:05Z")
+		return time.Time{}, errors.New("must be seconds from now, a duration such as 10m, or an RFC 3339 time such as 2030-01-02T15:04:05Z")
 	case deadline.Sub(now) > maxDeadline:
 		return time.Time{}, errors.New("must be at most a year away")
 	}
