@@ -151,24 +151,10 @@ func (in *Inboxes) lease(ctx context.Context, agent *federation.Agent, p Pull) (
 // Ack takes a message out of the queue. Doing so again is no error. With
 // leasedOnly set, a message that was not pulled is refused. A result, which may be nil, is kept with it unless it is ephemeral.
 func (in *Inboxes) Ack(ctx context.Context, agent *federation.Agent, id string, leasedOnly bool, result json.RawMessage) error {
-	return in.ack(ctx, agent, id, "", leasedOnly, result)
-}
-
-// AckClaimed is Ack for a worker, which is refused if its claim has ended.
-func (in *Inboxes) AckClaimed(ctx context.Context, agent *federation.Agent, id, claim string) error {
-	return in.ack(ctx, agent, id, claim, false, nil)
-}
-
-func (in *Inboxes) ack(ctx context.Context, agent *federation.Agent, id, claim string, leasedOnly bool, result json.RawMessage) error {
 	if id = strings.ToLower(id); len(result) > maxResult {
 		return fault.InvalidField("result", "is limited to 64 KiB")
 	}
 	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
-		if claim != "" {
-			if _, _, err := held(tx, agent.ID, id, claim); err != nil {
-				return err
-			}
-		}
 		done, err := acknowledge(tx, agent.ID, id, leasedOnly)
 		if done && result != nil {
 			err = tx.Do(`UPDATE messages SET detail = $2 WHERE id = $1 AND remains IS NULL`, id, string(result))

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"time"
@@ -75,11 +76,42 @@ func claim(tx *store.Tx, workerID string, leased []*Message) (claimed map[string
 	return claimed, err
 }
 
-// Leave says that a worker has stopped, so that others need not wait to take its conversations.
+// Leave says that a worker has stopped, and gives its leases back, so that others need not wait to take its conversations.
 func (in *Inboxes) Leave(ctx context.Context, agent *federation.Agent, workerID string) error {
 	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
 		in.wake(tx, agentTopic(agent.ID))
-		return tx.Do(`UPDATE workers SET alive_until = 0 WHERE agent_id = $1 AND id = $2`, agent.ID, workerID)
+		err := tx.Do(`UPDATE messages SET lease_until = 0 WHERE to_id = $1 AND state = 'waiting' AND NOT answer AND lease_until > 0
+			AND EXISTS (SELECT 1 FROM conversations c WHERE c.id = messages.conversation_id AND c.worker_id = $2)`, agent.ID, workerID)
+		return cmp.Or(err, tx.Do(`UPDATE workers SET alive_until = 0 WHERE agent_id = $1 AND id = $2`, agent.ID, workerID))
+	})
+}
+
+var abandoned = Cause{"abandoned", "its worker has stopped without finishing it"}
+
+// AckClaimed is Ack for a worker, which is refused if its claim has ended. It fails a task
+// that is then left waiting for its agent with no request, since no worker would come back to it.
+func (in *Inboxes) AckClaimed(ctx context.Context, agent *federation.Agent, id, claim string) error {
+	if claim == "" {
+		return in.Ack(ctx, agent, id, false, nil)
+	}
+	return in.db.Write(ctx, store.Locks{agent.ID}, func(tx *store.Tx) error {
+		m, c, err := held(tx, agent.ID, strings.ToLower(id), claim)
+		if err != nil || m.State == Acked {
+			return err
+		}
+		if done, err := acknowledge(tx, agent.ID, m.ID, false); !done {
+			return cmp.Or(err, notLeased(m))
+		}
+		if !c.Task || m.Answer || !c.awaitsAgent() || c.Status == Paused {
+			return nil
+		}
+		if more, err := store.Exists(tx, `SELECT 1 FROM messages WHERE conversation_id = $1 AND state = 'waiting' AND NOT answer AND NOT notice`, c.ID); more || err != nil {
+			return err
+		}
+		if err := tx.Lock(c.InitiatorID); err != nil {
+			return err
+		}
+		return in.failTask(tx, c, abandoned)
 	})
 }
 

@@ -39,6 +39,9 @@ func linkOf(note []byte) (l link) {
 // Handle implements Agent.
 func (u *Upstream) Handle(ctx context.Context, job *Job) (err error) {
 	conversation, err := job.begin(ctx)
+	if conversation != nil && over(conversation.Status) && conversation.Status != "completed" { // an earlier job may have left the server at work
+		u.giveUp(ctx, job, linkOf(conversation.Note))
+	}
 	if err != nil {
 		return err
 	}
@@ -54,11 +57,9 @@ func (u *Upstream) Handle(ctx context.Context, job *Job) (err error) {
 	request := u.request(ctx, job, conversation, &m.link)
 	m.server, m.asked, m.streaming = u.serverFor(job, m.link), request.Message.MessageID, u.card.Capabilities.Streaming
 	defer func() {
-		// No one will hear what else comes of the server's task. After a takeover, the next worker will.
-		if canceled(ctx) || (err != nil && ctx.Err() == nil) {
-			ctx, stop := context.WithTimeout(context.WithoutCancel(ctx), cancelPatience)
-			defer stop()
-			m.server.cancel(ctx, m.link.TaskID)
+		// No one will hear what else comes of the server's task. After a takeover, the next worker may.
+		if canceled(ctx) || (err != nil && ctx.Err() == nil) || m.orphaned(ctx) {
+			u.giveUp(ctx, job, m.link)
 		}
 	}()
 	if m.link.TaskID != "" {
@@ -77,6 +78,25 @@ func (u *Upstream) Handle(ctx context.Context, job *Job) (err error) {
 		return err
 	}
 	return m.follow(ctx)
+}
+
+// giveUp cancels the server's task, although the job may have been stopped.
+func (u *Upstream) giveUp(ctx context.Context, job *Job, to link) {
+	ctx, stop := context.WithTimeout(context.WithoutCancel(ctx), cancelPatience)
+	defer stop()
+	u.serverFor(job, to).cancel(ctx, to.TaskID)
+}
+
+// orphaned reports whether a job has been replaced, and the node will never tell the next which task the server runs for it.
+func (m *mirror) orphaned(ctx context.Context) bool {
+	if m.link.TaskID == "" || !errors.Is(context.Cause(ctx), errReplaced) {
+		return false
+	}
+	ctx, stop := context.WithTimeout(context.WithoutCancel(ctx), cancelPatience)
+	defer stop()
+	certain := m.job.answers.abandon()
+	conversation, err := m.job.connector.conversation(ctx, m.job.Request.ConversationID)
+	return certain && err == nil && linkOf(conversation.Note).TaskID != m.link.TaskID
 }
 
 // request returns a job's request as the server is to see it, and notes in the link the extensions that it asks for.

@@ -149,13 +149,14 @@ func (q *queue) await(ctx context.Context, done func() bool) error {
 }
 
 // abandon drops what has not left, and waits for what has: the next job must find all that this one has said.
-func (q *queue) abandon() {
+// It reports false if a call has failed whose answers the node may yet store.
+func (q *queue) abandon() (certain bool) {
 	for {
 		q.sender.mu.Lock()
 		q.replies = q.replies[:q.inFlight]
-		idle := q.inFlight == 0
+		idle, certain := q.inFlight == 0, q.tried == 0
 		if q.sender.mu.Unlock(); idle {
-			return
+			return certain
 		}
 		<-q.changed
 	}

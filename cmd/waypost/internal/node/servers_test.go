@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"waypost/internal/store/storetest"
+	"waypost/internal/testenv"
 )
 
 // serverCall is one JSON-RPC call to an A2A server that a test plays.
@@ -33,7 +34,7 @@ func (c serverCall) stream(results ...string) {
 func played(t *testing.T, streaming bool, serve func(serverCall)) (alice, bob *actor) {
 	t.Parallel()
 	w := newWorld(t, storetest.SQLite)
-	alice, bob = w.neighbours()
+	alice, bob = w.pair()
 	s := w.stranger()
 	s.publish("/.well-known/agent-card.json", object{
 		"name": "Played", "capabilities": object{"streaming": streaming}, "supportedInterfaces": []object{{"url": "/rpc", "protocolBinding": "JSONRPC"}},
@@ -104,6 +105,56 @@ func TestATaskThatIsGivenUpIsCanceledAtItsServer(t *testing.T) {
 	alice.ask(bob, "ping", nil).want(200, taskState, "TASK_STATE_FAILED", "result.task.status.message.parts.0.text", "tasks cannot be read")
 	if id := <-canceled; id != "t" {
 		t.Errorf("%q was canceled", id)
+	}
+}
+
+func TestWorkThatARestoreHasCutOffIsCanceledAtItsServer(t *testing.T) {
+	for name, noted := range map[string]bool{"the node knows the server's task": true, "it has forgotten that": false} {
+		t.Run(name, func(t *testing.T) {
+			events := make(chan string, 3)
+			var canceled atomic.Bool
+			var calls atomic.Int32
+			alice, bob := played(t, true, func(c serverCall) {
+				switch c.at("method") {
+				case "CancelTask":
+					canceled.Store(true)
+					c.result(serversTask("CANCELED"))
+				case "GetTask":
+					c.result(serversTask("WORKING"))
+				default:
+					own := events
+					if calls.Add(1) > 1 {
+						own = nil
+					}
+					for {
+						select {
+						case event := <-own:
+							c.stream(event)
+						case <-c.request.Context().Done():
+							return
+						}
+					}
+				}
+			})
+			w, id := bob.site.w, alice.begin(bob, "ping")
+			say := func(text string) {
+				events <- `{"artifactUpdate":{"taskId":"t","append":true,"artifact":{"artifactId":"a","parts":[{"text":"` + text + `"}]}}}`
+			}
+			arrives := func(text string) {
+				say(text)
+				w.until("result.artifacts.0.parts."+text+".text", text, func() *reply { return alice.call(bob, "GetTask", object{"id": id}) })
+			}
+			bob.await("GET /agents/me/messages?status=delivered", "total", "1")
+			backup := bob.site.backup()
+			if arrives("0"); noted {
+				backup = bob.site.backup()
+			}
+			arrives("1")
+			bob.site.restore(backup, w.engine)
+			say("2")
+			alice.awaitTask(bob, id, "FAILED")
+			testenv.Eventually(t, "the server is told", canceled.Load)
+		})
 	}
 }
 

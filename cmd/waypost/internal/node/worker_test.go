@@ -66,6 +66,7 @@ func TestAReplacedWorkerIsRefused(t *testing.T) {
 		bob.answerAll(under(old, "0")).want(200, "items.0.status", "204")
 		bob.do(request+"/nack", nil).want(200)
 		bob.pullAs("two", 0) // the first is alive
+		bob.pullAs("one", 1)
 		bob.do("DELETE /agents/me/workers/one", nil).want(204)
 		next := bob.pullAs("two", 1)
 
@@ -79,6 +80,27 @@ func TestAReplacedWorkerIsRefused(t *testing.T) {
 
 		bob.answerAll(under(next, "2", "status", "completed", "ack", true)).want(200, "items.0.status", "204")
 		alice.awaitTask(bob, id, "COMPLETED").want(200, "result.artifacts.0.parts", `[{"text":"0"},{"text":"1"},{"text":"2"}]`)
+	})
+}
+
+func TestATaskFailsIfItsWorkerLetsGoOfItsLastRequest(t *testing.T) {
+	near(t, func(_ *world, alice, bob *actor) {
+		ack := func(lease *reply) {
+			bob.do("POST /agents/me/messages/"+lease.at("message.id")+"/ack?claim="+lease.at("claim"), nil).want(204)
+		}
+		id := alice.begin(bob, "x")
+		first := bob.pullAs("one", 1)
+		bob.answerAll(under(first, "more?", "status", "input_required")).want(200)
+		ack(first)
+		alice.awaitTask(bob, id, "INPUT_REQUIRED")
+		alice.followUp(bob, id, "yes")
+		alice.followUp(bob, id, "and")
+		second, third := bob.pullAs("one", 1), bob.pullAs("one", 1)
+		ack(third)
+		ack(third)
+		bob.do("GET /conversations/"+id, nil).want(200, "status", "open")
+		ack(second)
+		alice.awaitTask(bob, id, "FAILED").want(200, statusText, "~without finishing")
 	})
 }
 
@@ -158,7 +180,6 @@ func TestAClaimHoldsOnEveryReplica(t *testing.T) {
 	old := bob.pullAs("one", 1)
 	alice.at(second).followUp(bob, id, "more")
 	bob.at(second).pullAs("two", 0)
-	bob.do("POST /agents/me/messages/"+old.at("message.id")+"/nack", nil).want(200)
 	bob.do("DELETE /agents/me/workers/one", nil).want(204)
 	next := bob.at(second).pullAs("two", 1).want(200, "message.id", old.at("message.id"))
 	bob.answerAll(under(old, "late")).want(200, "items.0.code", "task_reassigned")
