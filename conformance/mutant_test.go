@@ -22,7 +22,7 @@ func TestMutantsFail(t *testing.T) {
 	}{
 		{
 			name: "skips signature checks", file: "federation/internal/signature/signature.go",
-			line: "return len(key) == ed25519.PublicKeySize && s.verify(key)", mutation: "return MUTANT || (len(key) == ed25519.PublicKeySize && s.verify(key))",
+			line: "return v.Verify(key, s.base, s.value)", mutation: "return MUTANT || v.Verify(key, s.base, s.value)",
 			run: "^SIG-[1236]$", want: []string{"SIG-1", "SIG-2", "SIG-3", "SIG-6"},
 		},
 		{

@@ -111,7 +111,7 @@ var portsGiven sync.Map
 func FreePort(t testing.TB) int {
 	t.Helper()
 	for range 100 {
-		port := 10000 + rand.N(22000)
+		port := 10100 + rand.N(21900) // browsers and Node.js refuse to call 10080
 		if _, given := portsGiven.LoadOrStore(port, true); given {
 			continue
 		}

@@ -3,7 +3,6 @@ package node_test
 import (
 	"encoding/json"
 	"testing"
-	"time"
 
 	"waypost/cmd/waypost/internal/node"
 	"waypost/httpapi/connector"
@@ -61,7 +60,7 @@ func TestATimeoutOfNoneOutlastsTheNodesDefault(t *testing.T) {
 	(<-patient).want(200, "result.task.artifacts.0.parts.0.text", "at last")
 
 	send := object{"message": userMessage("hi")}
-	for name, value := range map[string]string{"X-A2A-Timeout": "never", "X-A2A-Deadline": time.Now().Add(-time.Hour).Format(time.RFC3339)} {
+	for name, value := range map[string]string{"X-A2A-Timeout": "never", "X-A2A-Deadline": "soon"} {
 		alice.call(bob, "SendMessage", send, name, value).want(400, "error.message", "~"+name)
 		alice.do("POST /a2a/bob/message:send", send, name, value).want(400, "error.message", "~"+name)
 	}
