@@ -116,7 +116,9 @@ func (t *task) apply(letter *relay.Letter) {
 		if letter.MovedTo == relay.Open || (letter.MovedTo == relay.Completed && t.Status.State != wire.Working) {
 			t.setStatus(wire.Working, nil, nil)
 		}
-		t.addArtifact(content.Artifact, said.Parts, extras)
+		for piece, parts := range piecesOf(*content.Artifact, said.Parts, t.streaming && extras.Joined) {
+			t.addArtifact(&piece, parts, extras)
+		}
 		said = nil
 	case said != nil && letter.MovedTo == relay.Completed && letter.Type != relay.TypeStatusUpdate && !extras.Direct:
 		t.addArtifact(&relay.Artifact{ID: letter.ID, Last: true}, said.Parts, extras)
@@ -205,6 +207,7 @@ func extrasOf(content *relay.Content) *wire.Extras {
 	if content.A2A != nil && codec.Unmarshal(content.A2A, extras) != nil {
 		return new(wire.Extras)
 	}
+	extras.Joined = extras.Joined && extras.EventMetadata == nil
 	for _, metadata := range []*json.RawMessage{&extras.Metadata, &extras.EventMetadata, &extras.TaskMetadata} {
 		if codec.Kind(*metadata) != '{' {
 			*metadata = nil

@@ -57,6 +57,7 @@ type Extras struct {
 	TaskMetadata  json.RawMessage `json:"taskMetadata,omitzero"`
 	Direct        bool            `json:"direct,omitzero"`    // it answers with a message instead of a task
 	ErrorCode     int64           `json:"errorCode,omitzero"` // it refuses the caller's message with this A2A error
+	Joined        bool            `json:"joined,omitzero"`    // each part of this piece was a piece of its own, and is streamed as one
 }
 
 // ExtrasOf returns the fields of a message that travel beside its parts.

@@ -3,34 +3,46 @@ package connector
 import (
 	"cmp"
 	"encoding/json"
-	"slices"
+	"reflect"
 
 	"waypost/a2a/wire"
 	"waypost/httpapi/client"
+	"waypost/internal/codec"
 )
 
-// Pieces are joined up to this size, which still fits an encrypted message.
-const mergedBytes = 32 << 10
+// Pieces are joined up to a size that still fits an encrypted message, and as far as a node takes them apart again.
+const (
+	mergedBytes  = 32 << 10
+	mergedPieces = 256
+	mergedHeader = 512
+)
 
-// merge makes one answer say what the next does too, if a caller gets the same parts and the same task from that.
-func merge(into *client.Draft, next client.Draft) bool {
+// isSingle reports whether an answer is a piece that can be told from its neighbours once it is joined to them.
+func isSingle(d client.Draft) bool {
+	parts, _ := d.Payload.([]wire.Part)
+	return d.Artifact != nil && len(parts) == 1 && extrasIn(d).EventMetadata == nil && len(codec.Must(d.Artifact)) <= mergedHeader
+}
+
+// merge makes one answer say what the next does too, if a caller gets the same events from that.
+// Pieces are joined only if both are single ones, or are made of such.
+func merge(into *client.Draft, next client.Draft, singles bool) bool {
 	merged := *into
-	switch first, second := extrasIn(*into), extrasIn(next); {
-	case into.Ack || second.Direct:
+	switch {
+	case into.Ack || extrasIn(next).Direct:
 		return false
 	case onlyMoves(*into, "open") && (next.Artifact != nil || next.Status != ""):
 		merged = next
 	case into.Artifact != nil && onlyMoves(next, "completed"):
 		merged.Status, merged.Ack = next.Status, next.Ack
-	case continues(into.Artifact, next.Artifact) && first.EventMetadata == nil && second.EventMetadata == nil:
+	case singles && continues(*into.Artifact, *next.Artifact):
 		a, _ := into.Payload.(json.RawMessage)
 		b, _ := next.Payload.(json.RawMessage)
-		if !isList(a) || !isList(b) || len(a)+len(b) > mergedBytes {
+		if len(a)+len(b) > mergedBytes {
 			return false
 		}
-		artifact := *into.Artifact
-		artifact.Last = next.Artifact.Last
-		merged.Artifact, merged.Payload = &artifact, append(append(a[:len(a)-1], ','), b[1:]...)
+		artifact, extras := *into.Artifact, extrasIn(*into)
+		artifact.Last, extras.Joined = next.Artifact.Last, true
+		merged.Artifact, merged.A2A, merged.Payload = &artifact, &extras, append(append(a[:len(a)-1], ','), b[1:]...)
 	default:
 		return false
 	}
@@ -51,15 +63,11 @@ func onlyMoves(d client.Draft, status string) bool {
 }
 
 // continues reports whether a piece only adds parts to the one before it.
-func continues(first, next *client.Artifact) bool {
-	if first == nil || next == nil || first.Last || !next.Append || first.ID != next.ID {
-		return false
-	}
-	return cmp.Or(next.Name, first.Name) == first.Name && cmp.Or(next.Description, first.Description) == first.Description &&
-		(next.Metadata == nil || slices.Equal(next.Metadata, first.Metadata)) && (next.Extensions == nil || slices.Equal(next.Extensions, first.Extensions))
+func continues(first, next client.Artifact) bool {
+	follows := !first.Last && next.Append
+	first.Append, first.Last = next.Append, next.Last
+	return follows && reflect.DeepEqual(first, next)
 }
-
-func isList(payload json.RawMessage) bool { return len(payload) > len("[]") && payload[0] == '[' }
 
 func latest(first, next json.RawMessage) json.RawMessage {
 	if next != nil {

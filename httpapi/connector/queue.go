@@ -33,7 +33,7 @@ type queue struct {
 	tried     int // how many of the replies the node may have, and which so must not change
 	inFlight  int
 	scheduled bool
-	joined    bool        // the last of the replies is several of the agent's
+	singles   int         // how many single pieces the last of the replies is made of
 	lingering *time.Timer // is set while the only reply is held back
 	due       bool        // it is to be held back no longer
 	pause     time.Duration
@@ -67,6 +67,7 @@ func (q *queue) add(ctx context.Context, d client.Draft, read []string) error {
 	if err := cmp.Or(context.Cause(q.job.ctx), context.Cause(ctx)); err != nil {
 		return err
 	}
+	single := isSingle(d)
 	if d.Brief = true; d.Payload != nil {
 		payload, err := codec.Marshal(d.Payload)
 		if err != nil {
@@ -77,17 +78,21 @@ func (q *queue) add(ctx context.Context, d client.Draft, read []string) error {
 	return q.await(ctx, func() bool {
 		room := q.size < queueBytes
 		if room {
-			q.push(d, read)
+			q.push(d, single, read)
 		}
 		return room
 	})
 }
 
-func (q *queue) push(d client.Draft, read []string) {
+func (q *queue) push(d client.Draft, single bool, read []string) {
+	earlier := q.singles
+	if q.singles = 0; single {
+		q.singles = 1
+	}
 	if n := len(q.replies); n > q.tried {
 		last := &q.replies[n-1]
-		if before := sizeOf(*last); merge(&last.Draft, d) {
-			last.Read, q.size, q.joined = read, q.size+sizeOf(*last)-before, true
+		if before := sizeOf(*last); merge(&last.Draft, d, single && earlier > 0 && earlier < mergedPieces) {
+			last.Read, q.size, q.singles = read, q.size+sizeOf(*last)-before, q.singles+earlier
 			q.sender.schedule(q)
 			return
 		}
@@ -98,7 +103,7 @@ func (q *queue) push(d client.Draft, read []string) {
 	}
 	q.count++
 	reply.Draft.IdempotencyKey = q.prefix + strconv.Itoa(q.count)
-	q.replies, q.size, q.joined = append(q.replies, reply), q.size+sizeOf(reply), false
+	q.replies, q.size = append(q.replies, reply), q.size+sizeOf(reply)
 	q.sender.schedule(q)
 }
 
@@ -106,7 +111,7 @@ func (q *queue) push(d client.Draft, read []string) {
 // the bare news that work has begun, or pieces that have piled up behind a call and so will have more behind them.
 func (q *queue) lingers() bool {
 	d := q.replies[0].Draft
-	piledUp := q.joined && d.Artifact != nil && d.Artifact.Append && !d.Artifact.Last
+	piledUp := q.singles > 1 && d.Artifact != nil && d.Artifact.Append && !d.Artifact.Last
 	if q.due || q.tried > 0 || len(q.replies) > 1 || d.Ack || (!piledUp && !onlyMoves(d, "open")) {
 		return false
 	}

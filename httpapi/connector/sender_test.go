@@ -34,7 +34,7 @@ type answer struct {
 
 // outcome is what a caller makes of a task's answers.
 type outcome struct {
-	Said   []string // every part, and whether it replaces its artifact, in order
+	Said   []string // every part, with whether it begins an event and whether it replaces its artifact
 	Status string
 	Ended  map[string]bool
 	Meta   string
@@ -44,7 +44,7 @@ func (o *outcome) take(a answer) {
 	for i, part := range a.Payload {
 		var place string
 		if a.Artifact != nil {
-			place = fmt.Sprint(a.Artifact.ID, " ", i > 0 || a.Artifact.Append)
+			place = fmt.Sprint(a.Artifact.ID, " ", i > 0 || a.Artifact.Append, i == 0 || a.A2A.Joined)
 			o.Ended[a.Artifact.ID] = a.Artifact.Last
 		}
 		o.Said = append(o.Said, place+" "+wire.Text([]wire.Part{part})+string(a.A2A.EventMetadata))
@@ -142,6 +142,8 @@ func randomAnswer(random *rand.Rand, number int) answer {
 		a.A2A.EventMetadata = metadata
 	case 1:
 		a.A2A.TaskMetadata = metadata
+	case 2:
+		a.Payload = append(a.Payload, a.Payload...)
 	}
 	return a
 }
