@@ -221,7 +221,10 @@ func TestOnlyPiecesThatHavePiledUpAreHeldBack(t *testing.T) {
 		storedAfter := func(wait time.Duration, want int) {
 			t.Helper()
 			time.Sleep(wait)
-			if synctest.Wait(); len(node.tasks["0"].Said) != want {
+			synctest.Wait()
+			node.mu.Lock()
+			defer node.mu.Unlock()
+			if len(node.tasks["0"].Said) != want {
 				t.Errorf("the node has %d pieces, want %d", len(node.tasks["0"].Said), want)
 			}
 		}
