@@ -133,6 +133,7 @@ type Update struct {
 	TaskID    string     `json:"taskId"`
 	ContextID string     `json:"contextId"`
 	Status    TaskStatus `json:"status"`
+	Metadata  Object     `json:"metadata"`
 	Artifact  Artifact   `json:"artifact"`
 	Append    bool       `json:"append"`
 	Last      bool       `json:"lastChunk"`

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -120,7 +121,10 @@ func apply(task *protocol.Task, event protocol.Event) (*protocol.Task, error) {
 	case task == nil:
 		return nil, fmt.Errorf("%w: it does not begin with a task", ErrMisspoken)
 	case event.Status != nil:
-		task.Status = event.Status.Status
+		metadata := protocol.Object{}
+		maps.Copy(metadata, task.Metadata)
+		maps.Copy(metadata, event.Status.Metadata)
+		task.Status, task.Metadata = event.Status.Status, metadata
 	case event.Artifact != nil:
 		piece := event.Artifact.Artifact
 		switch i := slices.IndexFunc(task.Artifacts, func(a protocol.Artifact) bool { return a.ID == piece.ID }); {

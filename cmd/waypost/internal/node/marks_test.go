@@ -76,10 +76,16 @@ func TestATaskNamesTheFollowUpsThatItsAgentNeverRead(t *testing.T) {
 			leases[name] = bob.pullAs("one", 1)
 		}
 		alice.followUp(bob, id, "waiting")
+		stream := alice.streamed(bob, "SubscribeToTask", object{"id": id})
+		last := stream.next()
 		bob.do("POST /agents/me/messages/"+leases["acknowledged"].at("message.id")+"/ack", nil).want(204)
 		bob.answerAll(under(leases["answered"], "0"), under(first, "1", "status", "completed", "read", []string{leases["listed"].at("message.id")})).
 			want(200, "items.1.status", "204")
 		alice.awaitTask(bob, id, "COMPLETED").mark("result.metadata", "waypost.unread").want(200, "is", `["leased","waiting"]`)
+		for last.at("data.result.statusUpdate.status.state") != "TASK_STATE_COMPLETED" {
+			last = stream.next().want(200)
+		}
+		last.mark("data.result.statusUpdate.metadata", "waypost.unread").want(200, "is", `["leased","waiting"]`)
 	})
 }
 
