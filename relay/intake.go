@@ -50,10 +50,9 @@ func (in *intake) take(a *arrival) (Verdict, error) {
 		var id string
 		if existing, id, err = place(in.tx, a.from.ID, a.ID); existing == nil && err == nil {
 			refusal, err = in.takeMessage(a, id, &verdict)
-		} else if existing != nil && a.misplaces(existing) {
-			refusal = diverged()
 		} else if existing != nil {
-			verdict.Verdict, err = duplicate, in.countRepeat(a, existing)
+			verdict.Verdict = duplicate
+			refusal, err = in.takeRepeat(a, existing)
 		}
 	}
 	if refusal == nil || err != nil {

@@ -135,10 +135,18 @@ func (l *ledger) fillGap(tx *store.Tx, m *Message, code, detail string, heard in
 	return l.requeue(tx, c, m.Seq)
 }
 
-// misplaces reports whether a message has come before at another place. A caller's node that has been restored
-// gives a request that is repeated under its idempotency key the same id, but a new task or number.
-func (a *arrival) misplaces(existing *Message) bool {
-	return a.Number > 0 && existing.Number > 0 && (existing.Number != a.Number || existing.ConversationID != a.Conversation.ID)
+// takeRepeat refuses a message that has come before at another place. A caller's node that has been restored gives a
+// request that is repeated under its idempotency key the same id, but perhaps a new task, number or version of the status.
+func (in *intake) takeRepeat(a *arrival, m *Message) (refusal, err error) {
+	if a.Number == 0 || m.Number == 0 {
+		return nil, in.countRepeat(a, m)
+	}
+	c, err := loadConversation(in.tx, m.ConversationID)
+	later := c != nil && !c.Status.Final() && a.Status != nil && a.Status.Version > c.StatusVersion
+	if later || m.Number != a.Number || m.ConversationID != a.Conversation.ID {
+		return diverged(), err
+	}
+	return nil, err
 }
 
 // countRepeat learns the number of a message that was stored before this node knew of numbers.

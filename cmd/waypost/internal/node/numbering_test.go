@@ -151,6 +151,8 @@ func TestAPeersNumbersAreOptionalButHeldTo(t *testing.T) {
 		first, second, third := numbered(1), numbered(2), numbered(3)
 		peer.deliver(first, third).want(200, "verdicts.0.verdict", "accepted", "verdicts.1.code", "gap", "verdicts.1.heard", "1")
 		peer.deliver(first, second, third).want(200, "verdicts.0.verdict", "duplicate", "verdicts.1.verdict", "accepted", "verdicts.2.verdict", "accepted")
+		third["status"] = object{"state": "open", "version": 5} // said again after a restore, at a later point
+		peer.deliver(third).want(200, "verdicts.0.verdict", "refused", "verdicts.0.code", "task_diverged")
 		peer.deliver(numbered(0)).want(200, "verdicts.0.verdict", "accepted")
 		check(0).want(200, "verdicts.0.verdict", "accepted", "verdicts.0.heard", "3", "verdicts.0.code", "no_worker")
 
